@@ -1,0 +1,118 @@
+"""Checks of arguments, each with an error that names the cause and the remedy."""
+
+import importlib
+import numbers
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .convert import as_numbers
+from .types import Data, is_traced
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A typed JAX key, from a new-style or an old-style one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif dtype == np.uint32 and shape == (2,):
+        return jr.wrap_key_data(jnp.asarray(key))
+    raise ValueError(f"`key` must be one JAX random key, such as `jax.random.key(0)`; got {key!r}.")
+
+
+def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """A finite number above zero, or at zero if `or_zero`."""
+    try:
+        number = float(value) if np.ndim(value) == 0 and not isinstance(value, str) else np.nan
+    except (TypeError, ValueError):
+        number = np.nan
+    if not np.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        bound = "zero or more" if or_zero else "greater than zero"
+        raise ValueError(f"`{name}` is {value!r}. Pass one finite number, {bound}.")
+    return number
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` is {value!r}. Pass a whole number, at least {least}.")
+    return int(value)
+
+
+def as_indices(data: Data, name: str, rows: int, of: str) -> Int[np.ndarray, " k"]:
+    """Row numbers into the argument called `of`, which has `rows` rows."""
+    values = np.atleast_1d(as_numbers(data, name))
+    if values.ndim != 1 or np.asarray(data).dtype == bool:
+        raise ValueError(
+            f"`{name}` must be a flat list of row numbers. For a mask, use `numpy.flatnonzero`."
+        )
+    bad = (values != np.round(values)) | (values < 0) | (values >= rows)
+    if bad.any():
+        at = int(np.argmax(bad))
+        raise ValueError(
+            f"`{name}[{at}]` is {values[at]:.15g}, which is not a row of `{of}`. "
+            f"Use whole numbers from 0 to {rows - 1}."
+        )
+    return values.astype(np.int32)
+
+
+def as_times(ts: Data, name: str = "ts") -> Float[Array | np.ndarray, " times"]:
+    """Float32 times in [0, 1], in any order. Traced values pass unchecked."""
+    times: Any = jnp.asarray(ts, jnp.float32) if is_traced(ts) else as_numbers(ts, name)
+    if times.ndim != 1:
+        raise ValueError(f"`{name}` has shape {times.shape}. Pass a flat list, such as [0.5].")
+    if not is_traced(times) and (times.min() < 0 or times.max() > 1):
+        outside = times[(times < 0) | (times > 1)][0]
+        raise ValueError(f"`{name}` holds {outside:g}. Use times from 0 (source) to 1 (target).")
+    return times.astype(np.float32)
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` is {value!r}. Pass one of {', '.join(map(repr, choices))}.")
+
+
+def check_direction(direction: Any) -> None:
+    check_choice(direction, "direction", ("forward", "backward"))
+
+
+def check_same_dim(**arrays: Any) -> None:
+    """Refuses arrays whose last axes differ."""
+    (first, reference), *others = arrays.items()
+    for name, array in others:
+        if array.shape[-1] != reference.shape[-1]:
+            raise ValueError(
+                f"`{first}` has dimension {reference.shape[-1]} but `{name}` has dimension "
+                f"{array.shape[-1]}. Bring both to one dimension, for example with a PCA of each "
+                "side: `fsbm_sde.latent.LinearLatent.fit(data, dim)`."
+            )
+
+
+def check_same_columns(**columns: tuple[str, ...] | None) -> None:
+    """Refuses frames that share column names but hold them in different places."""
+    named = [(name, names) for name, names in columns.items() if names is not None]
+    for name, names in named[1:]:
+        first, reference = named[0]
+        if any(column in reference and reference[i : i + 1] != (column,)
+               for i, column in enumerate(names)):  # fmt: skip
+            raise ValueError(
+                f"The columns of `{name}` {list(names)} differ in order from those of `{first}` "
+                f"{list(reference)}. Reorder them, as in `frame[other.columns]`."
+            )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Imports an optional dependency, or says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs `{module}`, from fsbm_sde's `{extra}` extra. "
+            f'In a clone of the project, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,115 @@
+"""Turns data, as people hold it, into checked float32 arrays."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .types import Data, HostPoints, Points, is_traced
+
+
+def _from_frame(frame: Any, name: str) -> np.ndarray:
+    for column, dtype in zip(frame.columns, frame.dtypes, strict=True):
+        if getattr(dtype, "kind", "O") in "biuf":
+            continue
+        values = frame[column].to_numpy()
+        if dtype != np.dtype(object) or any(isinstance(value, str | bytes) for value in values):
+            raise ValueError(
+                f"`{name}` column {column!r} is not numeric (it holds {dtype}, such as "
+                f"{values[:1].tolist()}). Drop the column, or encode it as numbers."
+            )
+    return frame.to_numpy(na_value=np.nan)
+
+
+def _from_nested(rows: Any, name: str) -> np.ndarray:
+    try:
+        return np.asarray(rows)
+    except ValueError as error:
+        lengths = [len(row) if hasattr(row, "__len__") else 1 for row in rows]
+        odd = next((i for i, length in enumerate(lengths) if length != lengths[0]), None)
+        detail = "" if odd is None else f": row {odd} has {lengths[odd]}, row 0 has {lengths[0]}"
+        raise ValueError(
+            f"`{name}` has ragged rows{detail}. Give every row the same number of values."
+        ) from error
+
+
+def _unwrap(data: Data, name: str) -> np.ndarray:
+    # Duck typing, so that pandas and torch need not be installed.
+    if hasattr(data, "columns") and hasattr(data, "iloc"):
+        return _from_frame(data, name)
+    if hasattr(data, "toarray"):
+        return data.toarray()
+    if hasattr(data, "detach"):
+        tensor = data.detach().cpu().to_dense()
+        return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
+    if np.ma.isMaskedArray(data):
+        return data.astype(np.float64).filled(np.nan)
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim > 0:
+        data = data.tolist()
+    return _from_nested(data, name)
+
+
+def as_numbers(data: Data, name: str) -> Float[np.ndarray, "..."]:
+    """A finite, non-empty host array of any rank: float32 if it came so, or else float64."""
+    array = _unwrap(data, name)
+    if array.dtype.kind in "cmMUS" or array.dtype.names:
+        kind = "text" if array.dtype.kind in "US" else str(array.dtype)
+        raise ValueError(f"`{name}` holds {kind} values. Convert it to real numbers.")
+    try:
+        array = array if array.dtype == np.float32 else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` is not numeric ({type(data).__name__}: {error}). Pass an array of numbers."
+        ) from error
+    if array.size == 0:
+        raise ValueError(f"`{name}` is empty (shape {array.shape}). Pass at least one value.")
+    bad = ~(np.abs(array) <= 1e15)  # Squares of larger values overflow float32 sums.
+    if bad.any():
+        place = np.unravel_index(np.argmax(bad), array.shape)
+        where = f" in row {place[0]}" if place else ""
+        where += f", column {place[-1]}" if len(place) > 1 else ""
+        value = array[place]
+        if np.isfinite(value):
+            raise ValueError(f"`{name}` holds {value:g}{where}: too large for float32. Rescale it.")
+        kind = "NaN" if np.isnan(value) else "an infinite value"
+        raise ValueError(f"`{name}` holds {kind}{where}. Drop or fill such rows first.")
+    return array
+
+
+def _as_matrix(array: Any, name: str) -> Any:
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but must be (n, dim), or (n,) for one-dimensional "
+            f"samples. Flatten each sample, as in `{name}.reshape(len({name}), -1)`."
+        )
+    return array.reshape(len(array), -1)
+
+
+def as_matrix(data: Data, name: str) -> HostPoints:
+    """Checked (n, dim) samples on the host, at the precision that they came in."""
+    return _as_matrix(as_numbers(data, name), name)
+
+
+def as_samples(data: Data, name: str) -> HostPoints:
+    """Checked (n, dim) float32 samples on the host. A flat vector is n samples of one number."""
+    return np.ascontiguousarray(as_matrix(data, name), dtype=np.float32)
+
+
+def as_model_input(data: Data, name: str, dim: int) -> Points | HostPoints:
+    """Like `as_samples`, for a model of `dim` dimensions. Traced values pass unchecked."""
+    if is_traced(data):
+        samples = _as_matrix(jnp.asarray(data, jnp.float32), name)
+    else:
+        samples = as_samples(data, name)
+    if samples.shape[1] != dim:
+        raise ValueError(
+            f"`{name}` holds samples of dimension {samples.shape[1]}, but the model's is {dim}. "
+            f"Pass shape (n, {dim}); write a single sample as `{name}[None]`."
+        )
+    return samples
+
+
+def column_names(data: Data) -> tuple[str, ...] | None:
+    """A frame's column names; None for other data."""
+    return tuple(map(str, data.columns)) if hasattr(data, "columns") else None

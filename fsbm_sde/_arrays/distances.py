@@ -1,0 +1,57 @@
+"""Distances between sets of samples on the host, a block at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .types import HostPoints
+
+BLOCK = 2048  # No matrix of distances has more rows or columns than this.
+
+
+def blocks(rows: int, size: int = BLOCK) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def squared_distances(x: HostPoints, y: HostPoints) -> Float[np.ndarray, "n m"]:
+    """All squared distances in float64, centred first so that offsets cost no precision."""
+    centre = y.mean(0, dtype=np.float64)
+    x, y = x - centre, y - centre
+    squares = x @ (-2 * y.T)
+    squares += (x**2).sum(1)[:, None]
+    squares += (y**2).sum(1)
+    return np.maximum(squares, 0, out=squares)
+
+
+def nearest(x: HostPoints, y: HostPoints) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """For each row of x, the nearest row of y and its distance."""
+    index, best = np.zeros(len(x), np.int32), np.full(len(x), np.inf)
+    for rows in blocks(len(x)):
+        for columns in blocks(len(y)):
+            squares = squared_distances(x[rows], y[columns])
+            least = squares.min(1)
+            index[rows] = np.where(
+                least < best[rows], squares.argmin(1) + columns.start, index[rows]
+            )
+            best[rows] = np.minimum(least, best[rows])
+    return index, np.sqrt(best)
+
+
+def _total_distance(x: HostPoints, y: HostPoints) -> float:
+    return sum(
+        float(np.sqrt(squared_distances(x[rows], y[columns])).sum())
+        for rows in blocks(len(x))
+        for columns in blocks(len(y))
+    )
+
+
+def energy_distance(x: HostPoints, y: HostPoints) -> float:
+    """2 E|x − y| − E|x − x′| − E|y − y′|, with unbiased within-set terms."""
+    within = sum(_total_distance(z, z) / max(len(z) * (len(z) - 1), 1) for z in (x, y))
+    return 2 * _total_distance(x, y) / (len(x) * len(y)) - within
+
+
+def spread(*sets: HostPoints) -> float:
+    """The root of the mean per-coordinate variance within the sets: the data's length scale."""
+    return float(np.sqrt(np.mean([x.var(0, dtype=np.float64).mean() for x in sets])))

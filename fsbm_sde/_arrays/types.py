@@ -1,0 +1,24 @@
+"""Types that the whole package shares."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+Time: TypeAlias = Float[Array, ""]
+Scalar: TypeAlias = Float[Array, ""]
+Point: TypeAlias = Float[Array, " dim"]
+Points: TypeAlias = Float[Array, "n dim"]
+HostPoints: TypeAlias = Float[np.ndarray, "n dim"]
+Direction: TypeAlias = Literal["forward", "backward"]
+Sampler: TypeAlias = Callable[[PRNGKeyArray, int], Any]
+
+# Anything that `as_samples` converts: arrays, lists, frames, tensors, sparse matrices.
+Data: TypeAlias = Any
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is abstract, as it is under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
