@@ -5,6 +5,7 @@ import numbers
 from types import ModuleType
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -43,6 +44,34 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{name}` is {value!r}. Pass a whole number, at least {least}.")
     return int(value)
+
+
+def as_parameter(value: Any, name: str, rank: int = 1) -> Float[Array, "..."]:
+    """A module's float32 parameter, of at most `rank` axes. Traced values pass unchecked."""
+    if is_traced(value):
+        return jnp.asarray(value, jnp.float32)
+    array = as_numbers(value, name)
+    if array.ndim > rank:
+        wanted = "one number" if rank == 0 else "one number, or one for each coordinate"
+        raise ValueError(f"`{name}` has shape {array.shape}. Pass {wanted}.")
+    return jnp.asarray(array.astype(np.float32))
+
+
+def check_returns(name: str, function: Any, arguments: tuple, shape: tuple[int, ...]) -> None:
+    """Traces a user's function on one sample, and refuses it unless it returns `shape`."""
+    label = f"`{name}` {getattr(function, '__name__', type(function).__name__)}"
+    wanted = f"an array of shape {shape}" if shape else "one number"
+    try:
+        result = eqx.filter_eval_shape(lambda f, args: f(*args), function, arguments)
+    except Exception as error:
+        raise ValueError(
+            f"{label} failed on one sample: {type(error).__name__}: {error}\nWrite it with "
+            f"`jax.numpy`, for one sample and not a batch, so that it returns {wanted}."
+        ) from error
+    found = () if isinstance(result, int | float) else getattr(result, "shape", None)
+    if found != shape:
+        got = type(result).__name__ if found is None else f"shape {found}"
+        raise ValueError(f"{label} returned {got} for one sample. Make it return {wanted}.")
 
 
 def as_indices(data: Data, name: str, rows: int, of: str) -> Int[np.ndarray, " k"]:

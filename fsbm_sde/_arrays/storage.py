@@ -1,0 +1,1 @@
+def storable(cls): return cls

@@ -1,0 +1,140 @@
+"""The known pairs or routes that guide a bridge."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays.checks import as_indices, as_times, check_same_columns, check_same_dim
+from .._arrays.convert import as_numbers, as_samples, column_names
+from .._arrays.types import Data, Point, Time
+
+
+def _interpolate(
+    paths: Float[Array, "k times dim"], ts: Float[Array, " times"], t: ArrayLike
+) -> tuple[Float[Array, "k dim"], Float[Array, "k dim"]]:
+    """Positions and velocities on piecewise straight paths, as products so that they batch well."""
+    ts, t = jnp.asarray(ts), jnp.asarray(t, jnp.float32)
+    left = jnp.sum(ts[1:-1] <= t)
+    before, after = (jax.nn.one_hot(i, len(ts), dtype=ts.dtype) for i in (left, left + 1))
+    rate = (after - before) / (ts[left + 1] - ts[left])
+    weights = before + (t - ts[left]) * rate
+    return jnp.einsum("ktd,t->kd", paths, weights), jnp.einsum("ktd,t->kd", paths, rate)
+
+
+class Anchor(eqx.Module):
+    """What one sample's guidance is measured from: its start, and the keypoints nearest to that.
+
+    Attributes:
+        start: Where the sample is at `time`.
+        time: 0 in a round that starts from the source, 1 in one that starts from the target.
+        paths: The nearest keypoints' paths, nearest first.
+        ts: The times of those paths.
+    """
+
+    start: Point
+    time: Time
+    paths: Float[Array, "neighbours times dim"]
+    ts: Float[Array, " times"]
+
+    def positions(self, t: ArrayLike) -> Float[Array, "neighbours dim"]:
+        """Where the nearest keypoints are at time `t`."""
+        return _interpolate(self.paths, self.ts, t)[0]
+
+    def velocities(self, t: ArrayLike) -> Float[Array, "neighbours dim"]:
+        """How fast the nearest keypoints move at time `t`."""
+        return _interpolate(self.paths, self.ts, t)[1]
+
+
+class Keypoints(eqx.Module):
+    """Known pairs or routes. Make them with one of the `from_…` methods.
+
+    *Pairs* say who goes where, and `fit` makes the other samples follow suit. *Routes* say which
+    way to travel, and `fit` keeps the other samples beside them.
+
+    Attributes:
+        paths: Each keypoint's position at the times `ts`, joined by straight lines.
+        ts: Increasing times from 0 to 1.
+        are_routes: Whether these are routes, and not pairs.
+    """
+
+    paths: Float[Any, "k times dim"]
+    ts: Float[Any, " times"]
+    are_routes: bool = eqx.field(static=True)
+
+    @classmethod
+    def from_pairs(cls, x0: Data, x1: Data) -> "Keypoints":
+        """Pairs, in which row i of `x0` goes to row i of `x1`. Both are (k, dim)."""
+        check_same_columns(x0=column_names(x0), x1=column_names(x1))
+        x0, x1 = as_samples(x0, "x0"), as_samples(x1, "x1")
+        _check_counts(x0=len(x0), x1=len(x1))
+        check_same_dim(x0=x0, x1=x1)
+        return cls(np.stack([x0, x1], axis=1), np.array([0, 1], np.float32), are_routes=False)
+
+    @classmethod
+    def from_indices(cls, source: Data, target: Data, i: Data, j: Data) -> "Keypoints":
+        """Pairs, in which `source[i[n]]` goes to `target[j[n]]`. Rows count from 0, by position."""
+        check_same_columns(source=column_names(source), target=column_names(target))
+        source, target = as_samples(source, "source"), as_samples(target, "target")
+        check_same_dim(source=source, target=target)
+        i, j = as_indices(i, "i", len(source), "source"), as_indices(j, "j", len(target), "target")
+        _check_counts(i=len(i), j=len(j))
+        return cls.from_pairs(source[i], target[j])
+
+    @classmethod
+    def from_paths(cls, paths: Data, ts: Data = None) -> "Keypoints":
+        """Routes, from positions of shape (k, times, dim), evenly spaced unless `ts` is given."""
+        paths = as_numbers(paths, "paths").astype(np.float32)
+        if paths.ndim != 3 or paths.shape[1] < 2:
+            raise ValueError(
+                f"`paths` has shape {paths.shape}. Pass (k, times, dim) with at least two times; "
+                "write a single route as `path[None]`."
+            )
+        ts = as_times(np.linspace(0, 1, paths.shape[1]) if ts is None else ts)
+        if len(ts) != paths.shape[1] or ts[0] != 0 or ts[-1] != 1 or (np.diff(ts) <= 0).any():
+            raise ValueError(
+                f"`ts` must hold {paths.shape[1]} increasing times from 0 to 1, one for each "
+                f"position of a route; got {np.array2string(np.asarray(ts), threshold=12)}."
+            )
+        return cls(paths, ts, are_routes=True)
+
+    def as_routes(self) -> "Keypoints":
+        """The same keypoints as routes: a pair becomes the straight line between its ends."""
+        return Keypoints(self.paths, self.ts, are_routes=True)
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    @property
+    def source(self) -> Float[Any, "k dim"]:
+        """The keypoints at t = 0."""
+        return self.paths[:, 0]
+
+    @property
+    def target(self) -> Float[Any, "k dim"]:
+        """The keypoints at t = 1."""
+        return self.paths[:, -1]
+
+    def at(self, t: ArrayLike) -> Float[Array, "k dim"]:
+        """The keypoints at time `t`."""
+        return _interpolate(self.paths, self.ts, t)[0]
+
+    def anchor(self, start: Point, time: ArrayLike = 0.0, neighbours: int = 1) -> Anchor:
+        """Ties a sample that is at `start` at `time` (0 or 1) to its nearest keypoints."""
+        start, time = jnp.asarray(start, jnp.float32), jnp.asarray(time, jnp.float32)
+        ends = jnp.where(time == 0, self.source, self.target)
+        squares = jnp.sum((ends - start[None]) ** 2, axis=1)
+        _, nearest = jax.lax.top_k(-squares, min(neighbours, len(self)))
+        return Anchor(start, time, jnp.asarray(self.paths)[nearest], jnp.asarray(self.ts))
+
+
+def _check_counts(**counts: int) -> None:
+    (first, n), (second, m) = counts.items()
+    if n != m:
+        raise ValueError(
+            f"`{first}` has {n} rows but `{second}` has {m}. Each pair needs one row of each, "
+            "so pass the same number."
+        )

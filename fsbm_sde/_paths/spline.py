@@ -1,0 +1,47 @@
+"""Cubic splines on [0, 1] that vanish at both ends, as products with a small basis."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.interpolate import CubicSpline
+
+from .._arrays.types import Time
+
+
+def knot_times(knots: int) -> Float[np.ndarray, " knots"]:
+    """The inner knots: symmetric, and closer near the ends, where a bridge changes fastest."""
+    even = np.linspace(0, 1, knots + 2)[1:-1]
+    return 0.5 * even + 0.25 * (1 - np.cos(np.pi * even))
+
+
+@functools.cache
+def _cardinal(knots: int) -> CubicSpline:
+    return CubicSpline(np.r_[0, knot_times(knots), 1], np.eye(knots + 2)[:, 1:-1])
+
+
+def basis(t: Time, knots: int) -> tuple[Float[Array, " knots"], Float[Array, " knots"]]:
+    """The weights that turn values at the inner knots into the value and the slope at `t`."""
+    if knots == 0:
+        return jnp.zeros(0, jnp.float32), jnp.zeros(0, jnp.float32)
+    spline = _cardinal(knots)
+    edges = jnp.asarray(spline.x, jnp.float32)
+    piece = jnp.sum(edges[1:-1] <= t)
+    a, b, c, d = jnp.asarray(spline.c, jnp.float32)[:, piece]
+    h = t - edges[piece]
+    return ((a * h + b) * h + c) * h + d, (3 * a * h + 2 * b) * h + c
+
+
+@functools.cache
+def energy_modes(knots: int) -> Float[np.ndarray, "knots knots"]:
+    """Columns of knot values with orthonormal slopes, smoothest first.
+
+    Kinetic energy is a plain sum of squares in these coordinates, so gradient descent needs no
+    more steps as knots are added.
+    """
+    ts = (np.arange(4096) + 0.5) / 4096
+    values, slopes = _cardinal(knots)(ts), _cardinal(knots)(ts, 1)
+    whiten = np.linalg.inv(np.linalg.cholesky(slopes.T @ slopes / len(ts))).T
+    _, rotation = np.linalg.eigh((values @ whiten).T @ (values @ whiten))
+    return (whiten @ rotation[:, ::-1]).astype(np.float32)
