@@ -70,7 +70,7 @@ def _solve_linear_programme(x: HostPoints, y: HostPoints) -> _Plan:
     from scipy.sparse import coo_array
 
     n, m = len(x), len(y)
-    cost = squared_distances(x, y)
+    cost = _subtract_entropic_potentials(squared_distances(x, y))
     allowed = _cheapest_edges(cost)
     allowed[_sorted_plan_edges(x, y)] = True  # These alone are feasible.
     marginals = np.concatenate([np.full(n, m), np.full(m, n)])
@@ -78,7 +78,7 @@ def _solve_linear_programme(x: HostPoints, y: HostPoints) -> _Plan:
         rows, columns = np.nonzero(allowed)
         ends = (np.concatenate([rows, n + columns]), np.tile(np.arange(len(rows)), 2))
         incidence = coo_array((np.ones(2 * len(rows)), ends))
-        result = linprog(cost[rows, columns], A_eq=incidence, b_eq=marginals, method="highs-ipm")
+        result = linprog(cost[rows, columns], A_eq=incidence, b_eq=marginals, method="highs-ds")
         if not result.success:
             raise RuntimeError(
                 f"The transport solver failed ({result.message}). Pass sets of equal size."
@@ -89,6 +89,22 @@ def _solve_linear_programme(x: HostPoints, y: HostPoints) -> _Plan:
             used = result.x > 0
             return rows[used], columns[used], result.x[used] / (n * m)
         allowed |= _cheapest_edges(reduced) & (reduced < 0)
+
+
+def _subtract_entropic_potentials(cost: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n m"]:
+    """An equivalent cost under which the best plan's edges are among each point's cheapest."""
+    n, m = cost.shape
+    for epsilon in np.geomspace(0.3, 3e-4, 7):
+        cost = cost - cost.min(1, keepdims=True)
+        cost -= cost.min(0)
+        # The cap keeps the kernel clear of subnormal numbers, which are slow.
+        kernel = np.exp(-np.minimum(cost / epsilon, 100))
+        u, v = np.ones(n), np.ones(m)
+        for _ in range(60):
+            u = 1 / (n * (kernel @ v))
+            v = 1 / (m * (u @ kernel))
+        cost -= epsilon * (np.log(u)[:, None] + np.log(v))
+    return cost - cost.min(1, keepdims=True)
 
 
 def _cheapest_edges(cost: Float[np.ndarray, "n m"]) -> Bool[np.ndarray, "n m"]:
