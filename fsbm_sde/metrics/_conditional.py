@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from .._arrays.checks import as_count, as_key, check_same_dim
 from .._arrays.convert import as_samples
 from .._arrays.distances import blocks
+from .._arrays.random import host_rng
 from .._arrays.types import Data, HostPoints
 from ._gaussian import Moments, bures_wasserstein_squared, moments
 
@@ -59,14 +60,14 @@ def cbw_uvp(
     dim = source.shape[1]
     inputs = min(as_count(inputs, "inputs"), len(source))
     # Each half of the draws needs a covariance of full rank.
-    draws = max(16 * dim, 1000) if draws is None else as_count(draws, "draws", 2 * dim + 2)
+    count = max(16 * dim, 1000) if draws is None else as_count(draws, "draws", 2 * dim + 2)
     choice_key, draw_key = jr.split(as_key(key))
     variance = _target_variance(truth, source)
 
-    chosen = np.random.default_rng(np.asarray(jr.key_data(choice_key))).permutation(len(source))
+    chosen = host_rng(choice_key).permutation(len(source))
     errors = []
     for index, x in enumerate(source[chosen[:inputs]]):
-        outputs = model.transport(np.tile(x, (draws, 1)), key=jr.fold_in(draw_key, index))
+        outputs = model.transport(np.tile(x, (count, 1)), key=jr.fold_in(draw_key, index))
         outputs = as_samples(outputs, "model.transport(x)")
         check_same_dim(source=source, outputs=outputs)
         mean, covariance = (np.asarray(m, np.float64) for m in truth.conditional_moments(x[None]))
