@@ -1,5 +1,6 @@
 """LightSB: a Schrödinger bridge whose plan is a Gaussian mixture."""
 
+import warnings
 from typing import Literal
 
 import equinox as eqx
@@ -20,12 +21,17 @@ from .._arrays.checks import (
     check_same_dim,
 )
 from .._arrays.convert import as_model_input, as_numbers, as_samples, column_names
+from .._arrays.distances import spread
+from .._arrays.random import host_rng
 from .._arrays.types import Data, Direction, HostPoints, Point, Points, Sampler, Time, is_traced
 from .._paths.keypoints import Keypoints
 from .lightsb_potential import Potential
 from .lightsb_training import LOSSES, fit_potential
 
 _SAMPLER_ROWS = 2**15
+# Below this share of the data's spread, too few bridge points fall between two components for
+# matching to learn their weights.
+_LEAST_MATCHING_SIGMA = 0.03
 
 
 class LightSB(eqx.Module):
@@ -80,8 +86,8 @@ class LightSB(eqx.Module):
             sigma: The noise level σ, in the data's units. The LightSB papers' ε is σ².
             components: How many Gaussians the mixture has.
             method: "likelihood" is LightSB. "matching" is LightSB-M (Gushchin et al. 2024), which
-                trains the same model by bridge matching. It is slower, and less accurate when σ
-                is far from the data's spread.
+                trains the same model by bridge matching. It is slower, and it warns if σ is
+                below 3% of the data's spread, where it blurs the target's modes.
             steps: Adam steps, on 256 samples each.
             learning_rate: Adam's peak rate. It applies to standardised data.
             both_directions: Also fit the bridge from target to source, which doubles the time
@@ -102,6 +108,12 @@ class LightSB(eqx.Module):
         y = _as_rows(target, "target", _SAMPLER_ROWS, target_key)
         check_same_dim(source=x, target=y)
         check_same_columns(source=column_names(source), target=column_names(target))
+        if method == "matching" and sigma < _LEAST_MATCHING_SIGMA * spread(x, y):
+            warnings.warn(
+                f"`sigma` ({sigma:g}) is tiny beside the data's spread ({spread(x, y):.3g}), so "
+                'matching may miss the target. Raise it, or pass `method="likelihood"`.',
+                stacklevel=2,
+            )
 
         problems = [(x, y, forward_key), (y, x, backward_key)][: 2 if both_directions else 1]
         fewest = min(len(end) for _, end, _ in problems)
@@ -150,7 +162,7 @@ class LightSB(eqx.Module):
         """
         dim, components = as_count(dim, "dim"), as_count(components, "components")
         sigma = as_positive(sigma, "sigma")
-        rng = np.random.default_rng(np.asarray(jr.key_data(as_key(key))))
+        rng = host_rng(as_key(key))
         candidates = rng.normal(size=(8 * components, dim))
         candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
         directions = candidates[:1]
@@ -242,7 +254,7 @@ class LightSB(eqx.Module):
             raise ValueError(
                 f"`count` is {count}, but `source` has only {len(x)} rows. Ask for fewer pairs."
             )
-        x = x[np.asarray(jr.permutation(choice_key, len(x)))[:count]]
+        x = x[host_rng(choice_key).permutation(len(x))[:count]]
         return Keypoints.from_pairs(x, self.transport(x, key=partner_key))
 
     def _start_side(self, direction: Direction) -> int:

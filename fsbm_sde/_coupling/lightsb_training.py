@@ -16,6 +16,7 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays.distances import nearest, spread, squared_distances
+from .._arrays.random import host_rng
 from .._arrays.types import HostPoints, Points, Scalar
 from .lightsb_potential import Potential
 
@@ -63,7 +64,7 @@ def fit_potential(
 ) -> Potential:
     """The potential of the plan between the centred source and the centred target."""
     start_key, loop_key = jr.split(key)
-    rng = np.random.default_rng(np.asarray(jr.key_data(start_key)))
+    rng = host_rng(start_key)
     x, source_scales = _standardise(source, sigma)
     y, target_scales = _standardise(target, sigma)
     epsilon = sigma**2 / (source_scales * target_scales)
@@ -149,7 +150,7 @@ def _initialise(
 
 
 def _to_potential(parameters: _Parameters, frame: _Frame) -> Potential:
-    """Component k's logit is height + (m·(x − c/2) + S·((x − c)² − variances)/2) / ε at anchor c."""
+    """With anchor c, a logit is height + (m·(x − c/2) + S·((x − c)² − variances)/2) / ε."""
     heights, means, log_slopes = parameters
     slopes = jnp.exp(log_slopes) + frame.least_slopes
     at_origin = slopes * (frame.anchors**2 - frame.variances) - means * frame.anchors
