@@ -5,6 +5,7 @@ ever imported. The few that describe tensors become plain records, and every oth
 """
 
 import collections
+import io
 import math
 import pickle
 import zipfile
@@ -54,7 +55,7 @@ class _Inert:
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, file: IO[bytes]):
+    def __init__(self, file: IO[bytes] | io.BufferedIOBase):
         super().__init__(file, encoding="latin1")
         self.dtypes: dict[str, str] = {}
 

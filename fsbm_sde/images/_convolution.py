@@ -1,5 +1,6 @@
 """The channels-last convolution that the networks here share."""
 
+import math
 from typing import TypeAlias
 
 import equinox as eqx
@@ -21,12 +22,19 @@ class Convolution(eqx.Module):
     stride: int = eqx.field(static=True, default=1)
 
     def __call__(self, x: Maps) -> Maps:
-        padding = [(len(self.kernel) // 2,) * 2] * 2
+        size, (height, width) = len(self.kernel), x.shape[1:3]
+        if min(height, width) < size:
+            # XLA's CPU convolution is about 80 times slower on maps smaller than the kernel, such
+            # as a ResNet's last ones. Zeros at the far edges change nothing that is kept.
+            extra = (0, 0), (0, max(size - height, 0)), (0, max(size - width, 0)), (0, 0)
+            y = self(jax.lax.optimization_barrier(jnp.pad(x, extra)))
+            return y[:, : math.ceil(height / self.stride), : math.ceil(width / self.stride)]
+        padding = [(size // 2, size // 2)] * 2
         y = jax.lax.conv_general_dilated(
             x,
             self.kernel,
             (self.stride, self.stride),
-            padding,  # pyright: ignore[reportArgumentType]
+            padding,
             dimension_numbers=CHANNELS_LAST,
         )
         return y + self.bias[None, None, None]

@@ -4,10 +4,10 @@ import dataclasses
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from .._arrays.checks import as_count
 from .._arrays.convert import as_numbers, as_samples
-from .._arrays.types import HostPoints
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,8 +19,8 @@ class LatentSplit:
         test: (m, dim) held-out latents.
     """
 
-    train: HostPoints
-    test: HostPoints
+    train: Float[np.ndarray, "n dim"]
+    test: Float[np.ndarray, "m dim"]
 
 
 def _load(path: Path) -> np.ndarray:

@@ -21,7 +21,7 @@ LATENTS = np.random.default_rng(1).standard_normal((2, DIM)).astype(np.float32)
 
 def random_weights(widths):
     shapes: dict[str, tuple[int, ...]] = {"const": (1, widths[0], 4, 4)}
-    for block, (inputs, width) in enumerate(zip([None, *widths], widths, strict=False)):
+    for block, (inputs, width) in enumerate(zip([0, *widths], widths, strict=False)):
         own: dict[str, tuple[int, ...]] = {"conv_2.weight": (width, width, 3, 3)}
         if block:
             own["conv_1.weight"] = (width, inputs, 3, 3) if block < 5 else (inputs, width, 3, 3)
