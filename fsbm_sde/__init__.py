@@ -1,0 +1,94 @@
+"""Feedback Schrödinger Bridge Matching: learn an SDE between two sets of samples."""
+
+from . import latent, metrics, plot, tasks
+from ._arrays.checks import DivergenceError
+from ._coupling.base import AbstractCoupling, IndependentCoupling
+from ._coupling.entropic import EntropicCoupling, GuidedCoupling
+from ._coupling.keypoint_makers import plan_routes, transport_pairs
+from ._coupling.learned import LearnedCoupling
+from ._coupling.lightsb import LightSB
+from ._objective.costs import AbstractStateCost, CongestionCost, Crowd, EntropyCost, ObstacleCost
+from ._objective.guidance import (
+    AbstractGuidance,
+    CustomGuidance,
+    DistanceGuidance,
+    GuidanceDerivatives,
+    RelationGuidance,
+)
+from ._objective.lagrangian import AbstractObjective, Lagrangian, PathPoint
+from ._objective.matching import matching_loss
+from ._objective.obstacles import AbstractObstacle, Disc, Ellipse, VNeck
+from ._paths.bridge import GaussianBridge
+from ._paths.coverage import choose_keypoints, uncovered_share
+from ._paths.keypoints import Anchor, Keypoints
+from ._sde.guided import GuidedSDE
+from ._sde.networks import ResidualMLP
+from ._sde.polarize import Polarize
+from ._sde.population import AbstractPopulationPrior
+from ._sde.priors import AbstractPrior, Brownian, OrnsteinUhlenbeck, PotentialGradient
+from ._sde.simulation import simulate
+from ._training.fit import FitInterrupted, fit
+from ._training.history import History, Round
+from ._training.loading import load
+from ._training.model import Model
+from ._training.options import Options
+from ._training.round import step
+from ._training.state import State, init
+
+__all__ = [
+    "AbstractCoupling",
+    "AbstractGuidance",
+    "AbstractObjective",
+    "AbstractObstacle",
+    "AbstractPopulationPrior",
+    "AbstractPrior",
+    "AbstractStateCost",
+    "Anchor",
+    "Brownian",
+    "CongestionCost",
+    "Crowd",
+    "CustomGuidance",
+    "Disc",
+    "DistanceGuidance",
+    "DivergenceError",
+    "Ellipse",
+    "EntropicCoupling",
+    "EntropyCost",
+    "FitInterrupted",
+    "GaussianBridge",
+    "GuidanceDerivatives",
+    "GuidedCoupling",
+    "GuidedSDE",
+    "History",
+    "IndependentCoupling",
+    "Keypoints",
+    "Lagrangian",
+    "LearnedCoupling",
+    "LightSB",
+    "Model",
+    "ObstacleCost",
+    "Options",
+    "OrnsteinUhlenbeck",
+    "PathPoint",
+    "Polarize",
+    "PotentialGradient",
+    "RelationGuidance",
+    "ResidualMLP",
+    "Round",
+    "State",
+    "VNeck",
+    "choose_keypoints",
+    "fit",
+    "init",
+    "latent",
+    "load",
+    "matching_loss",
+    "metrics",
+    "plan_routes",
+    "plot",
+    "simulate",
+    "step",
+    "tasks",
+    "transport_pairs",
+    "uncovered_share",
+]

@@ -59,7 +59,8 @@ def as_parameter(value: Any, name: str, rank: int = 1) -> Float[Array, "..."]:
 
 def check_returns(name: str, function: Any, arguments: tuple, shape: tuple[int, ...]) -> None:
     """Traces a user's function on one sample, and refuses it unless it returns `shape`."""
-    label = f"`{name}` {getattr(function, '__name__', type(function).__name__)}"
+    inner = getattr(function, "function", function)  # Adapters go by the name of what they wrap.
+    label = f"`{name}` {getattr(inner, '__name__', type(inner).__name__)}"
     wanted = f"an array of shape {shape}" if shape else "one number"
     try:
         result = eqx.filter_eval_shape(lambda f, args: f(*args), function, arguments)
@@ -145,3 +146,13 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs `{module}`, from fsbm_sde's `{extra}` extra. "
             f'In a clone of the project, run: pip install ".[{extra}]"'
         ) from error
+
+
+class DivergenceError(RuntimeError):
+    """A fit or a simulation ran off to infinity, or a solve did not converge."""
+
+
+def check_finite(values: Any, what: str, remedy: str) -> None:
+    """Refuses results with NaN or infinite values. Traced values pass unchecked."""
+    if not is_traced(values) and not np.isfinite(np.asarray(values)).all():
+        raise DivergenceError(f"{what} diverged to NaN or infinite values. {remedy}")

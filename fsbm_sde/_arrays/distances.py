@@ -55,3 +55,11 @@ def energy_distance(x: HostPoints, y: HostPoints) -> float:
 def spread(*sets: HostPoints) -> float:
     """The root of the mean per-coordinate variance within the sets: the data's length scale."""
     return float(np.sqrt(np.mean([x.var(0, dtype=np.float64).mean() for x in sets])))
+
+
+def energy_noise(x: HostPoints, rows: int) -> float:
+    """The standard deviation of `energy_distance` between two sets of `rows` samples like x."""
+    distances = np.sqrt(squared_distances(x[:256], x[:256]))
+    centred = distances - distances.mean(0) - distances.mean(1)[:, None] + distances.mean()
+    np.fill_diagonal(centred, 0)
+    return float(np.sqrt(8 * np.mean(centred**2)) / rows)

@@ -1,1 +1,129 @@
-def storable(cls): return cls
+"""The file format: a tree of built-in modules, as JSON and arrays in one safetensors file."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+FilePath: TypeAlias = str | os.PathLike[str]
+FORMAT_VERSION = 1
+_FORMAT = "fsbm_sde"
+_Class = TypeVar("_Class", bound=type)
+_STORABLE: dict[str, type] = {}
+
+
+def storable(cls: _Class) -> _Class:
+    """Lets files hold this dataclass. Its name and field names become part of the format."""
+    _STORABLE[cls.__name__] = cls
+    return cls
+
+
+def _encode(node: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
+    if eqx.is_array(node):
+        arrays[path] = np.array(node, order="C")
+        return {"array": path}
+    if node is None or isinstance(node, str | int | float):
+        return node
+    if type(node) is tuple:
+        return [_encode(item, f"{path}.{i}", arrays) for i, item in enumerate(node)]
+    if type(node) is dict and all(isinstance(name, str) for name in node):
+        return {"dict": {name: _encode(v, f"{path}.{name}", arrays) for name, v in node.items()}}
+    if _STORABLE.get(type(node).__name__) is type(node):
+        fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+        return {"type": type(node).__name__, "fields": _encode(fields, path, arrays)["dict"]}
+    raise TypeError(f"{type(node).__name__} is not a built-in part.")
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, arrays) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays[node["array"]]
+    if "dict" in node:
+        return {name: _decode(value, arrays) for name, value in node["dict"].items()}
+    cls = _STORABLE[node["type"]]  # A name only ever selects from this table; nothing is imported.
+    instance = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        object.__setattr__(instance, field.name, _decode(node["fields"][field.name], arrays))
+    return instance
+
+
+def is_storable(tree: Any) -> bool:
+    try:
+        _encode(tree, "", {})
+    except TypeError:
+        return False
+    return True
+
+
+def digest(text: str, arrays: dict[str, np.ndarray]) -> str:
+    """A SHA-256 of the text and of each array's name, type, shape and bytes."""
+    sha = hashlib.sha256(text.encode())
+    for name, array in sorted(arrays.items()):
+        sha.update(f"{name}:{array.dtype.name}:{list(array.shape)}".encode())
+        sha.update(array.tobytes())
+    return sha.hexdigest()
+
+
+def write(path: FilePath, contents: dict[str, Any]) -> None:
+    """Replaces `path` in one step: a reader, or a crash, finds the old file or the new one."""
+    path = Path(path).expanduser().resolve()
+    arrays: dict[str, np.ndarray] = {}
+    tree = json.dumps({name: _encode(node, name, arrays) for name, node in contents.items()})
+    metadata = {"format": _FORMAT, "version": str(FORMAT_VERSION), "tree": tree}
+    data = safetensors.numpy.save(arrays, metadata | {"sha256": digest(tree, arrays)})
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: FilePath) -> dict[str, Any]:
+    """What `write` wrote. A ValueError gives the path and the cause of anything else."""
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        head = file.read(9)
+    foreign = f"{path} is not an fsbm_sde file. Pass one that `save` or `checkpoint=` wrote."
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            metadata = file.metadata() or {}
+            ours = metadata.get("format") == _FORMAT
+            arrays = {name: file.get_tensor(name) for name in file.keys() if ours}  # noqa: SIM118
+    except (safetensors.SafetensorError, TypeError) as error:
+        if len(head) == 9 and not head.endswith(b"{"):
+            raise ValueError(foreign) from error
+        raise ValueError(
+            f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again."
+        ) from error
+    if not ours:
+        raise ValueError(foreign)
+    version, tree = metadata.get("version", ""), metadata.get("tree", "")
+    if version.isdecimal() and int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "fsbm_sde reads. Upgrade fsbm_sde."
+        )
+    if version != str(FORMAT_VERSION) or metadata.get("sha256") != digest(tree, arrays):
+        raise ValueError(f"{path} is damaged: its checksum fails. Restore it from a copy.")
+    try:
+        return {name: _decode(node, arrays) for name, node in json.loads(tree).items()}
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"{path} holds a part that this fsbm_sde does not know ({error}). Upgrade fsbm_sde."
+        ) from error

@@ -45,3 +45,10 @@ def energy_modes(knots: int) -> Float[np.ndarray, "knots knots"]:
     whiten = np.linalg.inv(np.linalg.cholesky(slopes.T @ slopes / len(ts))).T
     _, rotation = np.linalg.eigh((values @ whiten).T @ (values @ whiten))
     return (whiten @ rotation[:, ::-1]).astype(np.float32)
+
+
+def spline_values(
+    ts: Float[np.ndarray, " times"], knots: int, derivative: int = 0
+) -> Float[np.ndarray, "times knots"]:
+    """The weights for the values, or a derivative, at many times, on the host."""
+    return _cardinal(knots)(ts, derivative) if knots else np.zeros((len(ts), 0))

@@ -1,0 +1,47 @@
+"""Reads a source and a target, each an array or a sampler."""
+
+import numpy as np
+
+from .checks import check_same_columns, check_same_dim
+from .convert import as_matrix, column_names
+from .distances import spread
+from .random import next_key
+from .types import Data, HostPoints, Sampler
+
+
+def _read(data: Data | Sampler, name: str, draws: int, rng: np.random.Generator) -> HostPoints:
+    key = next_key(rng)  # Drawn for arrays too, so that the other side's key does not depend on it.
+    if not callable(data):
+        return as_matrix(data, name)
+    samples = as_matrix(data(key, draws), name)
+    if len(samples) != draws:
+        raise ValueError(
+            f"The sampler `{name}` returned {len(samples)} rows when asked for {draws}. "
+            "Make it map (key, n) to an array of shape (n, dim)."
+        )
+    return samples
+
+
+def read_sides(
+    source: Data | Sampler, target: Data | Sampler, draws: int, rng: np.random.Generator
+) -> tuple[HostPoints, HostPoints]:
+    """Both sides as checked float32 arrays. A sampler is asked for `draws` rows."""
+    check_same_columns(source=column_names(source), target=column_names(target))
+    sides = {"source": _read(source, "source", draws, rng), "target": _read(target, "target", draws, rng)}
+    check_same_dim(**sides)
+    scale = spread(*sides.values())
+    if 0 < scale < 1e-7:
+        raise ValueError(
+            f"`source` and `target` have a spread of {scale:.2g}: too small for float32. "
+            "Multiply both by one factor."
+        )
+    for name, samples in sides.items():
+        sizes = np.abs(samples).max(0)
+        if scale > 0 and np.spacing(np.float32(sizes.max())) > 0.02 * scale:
+            raise ValueError(
+                f"`{name}` reaches {sizes.max():.3g} in column {sizes.argmax()}, where float32 "
+                f"cannot resolve the data's spread of {scale:.3g}. Subtract one offset, such as "
+                "the source's mean, from both sides and the keypoints."
+            )
+    source, target = (np.ascontiguousarray(side, np.float32) for side in sides.values())
+    return source, target

@@ -1,0 +1,95 @@
+"""An entropic coupling whose cost is learned from the known pairs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from .._arrays.checks import as_count
+from .._arrays.distances import squared_distances
+from .._arrays.random import host_rng
+from .._arrays.types import HostPoints
+from .._paths.keypoints import Keypoints
+from .._sde.regression import Regression, fit_regression
+from .base import AbstractCoupling, Rows
+from .entropic import check_solve, require_keypoints
+from .sinkhorn import Matrix, conditionals, draw_from_plans, log_plan, random_blocks
+
+
+class _Guess(NamedTuple):
+    """A regression of one side on the other, with the units in which its errors are of size one."""
+
+    regression: Regression
+    whitening: Float[np.ndarray, "dim dim"]
+
+    @classmethod
+    def fit(cls, x: HostPoints, y: HostPoints, arrivals: HostPoints) -> "_Guess":
+        regression, residuals = fit_regression(x, y)
+        variance = float(np.vstack([arrivals, y]).var(0, dtype=np.float64).mean()) or 1.0
+        identity = np.eye(x.shape[1])
+        if residuals is None:
+            return cls(regression, identity / np.sqrt(0.1 * variance))
+        # Few residuals estimate a covariance badly, so meet a sphere half way.
+        covariance = residuals.T @ residuals / len(residuals)
+        covariance = covariance / 2 + (np.mean(residuals**2) / 2 + 1e-6 * variance) * identity
+        return cls(regression, np.linalg.inv(np.linalg.cholesky(covariance)).T)
+
+    def cost(self, x: HostPoints, y: HostPoints) -> Matrix:
+        return squared_distances(self.regression.predict(x) @ self.whitening, y @ self.whitening) / 2
+
+
+class LearnedCoupling(AbstractCoupling):
+    """Pairs x0 with the x1 that lie near T(x0), T a kernel ridge regression on the known pairs.
+
+    The cost is ½|T(x0) − x1|² in units of T's leave-one-out error, averaged with the same cost
+    the other way round. This is the default when keypoints are pairs.
+
+    Args:
+        refits: How often T is refitted on the known pairs and the plan's own matches.
+        epsilon: The weight of the entropy. By default 0.5, or more where samples are sparse.
+        relaxation: 0 keeps both marginals exactly. Two samples never hold the same count of each
+            cluster, so exact marginals force wrong matches.
+        iterations: The most Sinkhorn iterations.
+    """
+
+    refits: int = 1
+    epsilon: float | None = None
+    relaxation: float = 0.025
+    iterations: int = 2000
+
+    def __check_init__(self):
+        as_count(self.refits, "refits", least=0)
+        check_solve(self.epsilon, self.relaxation, self.iterations)
+
+    def __call__(
+        self,
+        source: HostPoints,
+        target: HostPoints,
+        keypoints: Keypoints | None,
+        *,
+        sigma: float,
+        count: int,
+        key: PRNGKeyArray,
+    ) -> tuple[Rows, Rows]:
+        known = require_keypoints(self, keypoints)
+        rng, sizes = host_rng(key), (len(source), len(target))
+        order = rng.permutation(len(known))
+        x0, x1 = np.asarray(known.source)[order], np.asarray(known.target)[order]
+        # The first guesses keep half the say: only they rest on true pairs alone.
+        first = latest = (_Guess.fit(x0, x1, target), _Guess.fit(x1, x0, source))
+
+        def plan(rows: Rows, columns: Rows) -> Matrix:
+            x, y = source[rows], target[columns]
+            guesses = [first] if latest is first else [first, latest]
+            cost = sum(there.cost(x, y) + back.cost(y, x).T for there, back in guesses)
+            cost = np.asarray(cost) / (2 * len(guesses))
+            epsilon = self.epsilon or max(0.5, 0.05 * float(np.median(cost.min(1))))
+            return log_plan(cost, epsilon, self.relaxation, self.iterations)
+
+        for _ in range(self.refits):
+            rows, columns = next(random_blocks(sizes, 1, rng))
+            log, x, y = plan(rows, columns), source[rows], target[columns]
+            there, _ = fit_regression(np.vstack([x0, x]), np.vstack([x1, conditionals(log) @ y]))
+            back, _ = fit_regression(np.vstack([x1, y]), np.vstack([x0, conditionals(log.T) @ x]))
+            latest = (first[0]._replace(regression=there), first[1]._replace(regression=back))
+        return draw_from_plans(plan, sizes, count, rng)

@@ -1,0 +1,105 @@
+"""Entropic transport plans, solved by OTT a block at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays.checks import DivergenceError, check_finite
+from .._arrays.distances import BLOCK
+from .._arrays.random import even_draws
+from .base import Rows
+
+Matrix = Float[np.ndarray, "rows columns"]
+_TOLERANCE = 0.01
+
+
+@eqx.filter_jit
+def _potentials(cost: Any, tau: float, iterations: int) -> tuple[Any, Any]:
+    # OTT takes seconds to import, and many fits never need it.
+    from ott.geometry.geometry import Geometry
+    from ott.solvers import linear
+
+    out = linear.solve(
+        Geometry(cost_matrix=cost, epsilon=1.0),
+        tau_a=tau,
+        tau_b=tau,
+        threshold=_TOLERANCE / 10,
+        max_iterations=iterations,
+    )
+    return out.f, out.g
+
+
+def log_plan(cost: Matrix, epsilon: float, relaxation: float, iterations: int) -> Matrix:
+    """The log of the plan that minimises cost + ε KL, with marginals held to 1 − `relaxation`."""
+    check_finite(cost, "The coupling's cost", "Make it finite for every pair of samples.")
+    cost = cost / epsilon
+    if relaxation == 0:  # A balanced plan ignores terms of one side alone, which cost precision.
+        cost = cost - cost.min(1, keepdims=True)
+        cost -= cost.min(0)
+    else:
+        cost = cost - np.median(cost.min(1))
+    f, g = map(np.float64, _potentials(cost.astype(np.float32), 1 - relaxation, iterations))
+    log = f[:, None] + g - cost  # pyright: ignore[reportIndexIssue]
+    with np.errstate(over="ignore", invalid="ignore"):
+        wanted = np.exp(-f * relaxation / (1 - relaxation)) / len(cost)
+        error = np.abs(np.exp(log).sum(1) - wanted).sum() / wanted.sum()
+    if not error < 5 * _TOLERANCE:
+        raise DivergenceError(
+            f"The coupling's Sinkhorn solve did not converge in {iterations} iterations: "
+            f"{error:.0%} of the mass is misplaced at epsilon = {epsilon:.3g}. Raise the "
+            "coupling's `epsilon`, `relaxation` or `iterations`."
+        )
+    return log
+
+
+def conditionals(log: Matrix) -> Matrix:
+    """Each row of the plan, scaled to sum to one."""
+    weights = np.exp(log - log.max(1, keepdims=True))
+    return weights / weights.sum(1, keepdims=True)
+
+
+def _draw_partners(log: Matrix, count: int, rng: np.random.Generator) -> tuple[Rows, Rows]:
+    rows = even_draws(rng, len(log), max(count, 1))[:count]
+    # Row r's cumulative weights run from r to r + 1, so one search serves every row.
+    cumulative = np.cumsum(conditionals(log))
+    columns = np.searchsorted(cumulative, rows + rng.random(count)) - rows * log.shape[1]
+    return rows, columns.clip(0, log.shape[1] - 1)
+
+
+def random_blocks(
+    sizes: tuple[int, int], count: int, rng: np.random.Generator
+) -> Iterator[tuple[Rows, Rows]]:
+    """Blocks of rows, all of one shape, that cover both sides or else hold `count` rows."""
+    parts = [-(-size // BLOCK) for size in sizes]
+    number = min(max(parts), -(-count // BLOCK))
+    sides = [
+        even_draws(rng, size, number * -(-size // part)).reshape(number, -1)
+        for size, part in zip(sizes, parts, strict=True)
+    ]
+    return zip(*sides, strict=True)
+
+
+def draw_from_plans(
+    plan: Callable[[Rows, Rows], Matrix],
+    sizes: tuple[int, int],
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Rows, Rows]:
+    """Draws pairs from each block's log plan.
+
+    Half are partners for source rows and half for target rows, so that a relaxed plan still
+    leaves no sample out.
+    """
+    blocks = list(random_blocks(sizes, count, rng))
+    shares = np.diff(np.linspace(0, count, len(blocks) + 1).astype(int))
+    pairs = []
+    for (rows, columns), share in zip(blocks, shares, strict=True):
+        log = plan(rows, columns)
+        i, j = _draw_partners(log, share // 2, rng)
+        back_j, back_i = _draw_partners(log.T, share - share // 2, rng)
+        pairs.append([rows[np.r_[i, back_i]], columns[np.r_[j, back_j]]])
+    i, j = np.hstack(pairs)
+    return i, j

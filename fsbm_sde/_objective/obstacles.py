@@ -1,0 +1,86 @@
+"""Shapes as signed distances: negative inside, positive outside."""
+
+import abc
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._arrays.checks import as_parameter, as_positive
+from .._arrays.types import Point, Scalar
+
+SignedDistance: TypeAlias = Callable[[Point], Scalar]
+
+
+def _length(x: Point) -> Scalar:
+    return jnp.sqrt(jnp.sum(x**2) + 1e-18)
+
+
+class AbstractObstacle(eqx.Module):
+    """A shape. `a | b` is the union, and any function `x -> signed distance` may stand in it."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Point) -> Scalar:
+        """The signed distance from `x` to the shape's edge."""
+
+    def __or__(self, other: SignedDistance) -> "AbstractObstacle":
+        return _Union(self, other)
+
+    __ror__ = __or__
+
+
+class _Union(AbstractObstacle):
+    first: SignedDistance
+    second: SignedDistance
+
+    def __call__(self, x: Point) -> Scalar:
+        return jnp.minimum(self.first(x), self.second(x))
+
+
+class Disc(AbstractObstacle):
+    """A disc, or a ball in any dimension."""
+
+    centre: Point
+    radius: Scalar
+
+    def __init__(self, centre: ArrayLike | tuple[float, ...], radius: float):
+        self.centre = as_parameter(centre, "centre")
+        self.radius = jnp.float32(as_positive(radius, "radius"))
+
+    def __call__(self, x: Point) -> Scalar:
+        return _length(x - self.centre) - self.radius
+
+
+class Ellipse(AbstractObstacle):
+    """An ellipse with these radii along the axes. The distance is exact to first order."""
+
+    centre: Point
+    radii: Point
+
+    def __init__(self, centre: ArrayLike | tuple[float, ...], radii: ArrayLike | tuple[float, ...]):
+        self.centre, self.radii = as_parameter(centre, "centre"), as_parameter(radii, "radii")
+        as_positive(np.min(np.asarray(self.radii)), "radii")
+
+    def __call__(self, x: Point) -> Scalar:
+        unit = (x - self.centre) / self.radii
+        unit = unit + 1e-6  # The direction is undefined at the very centre.
+        return (_length(unit) - 1) * _length(unit) / _length(unit / self.radii)
+
+
+class VNeck(AbstractObstacle):
+    """The walls y² > slope·x² + gap², in the plane. The distance is exact to first order."""
+
+    slope: Scalar
+    gap: Scalar
+
+    def __init__(self, slope: float = 5.0, gap: float = 0.6):
+        self.slope = jnp.float32(as_positive(slope, "slope"))
+        self.gap = jnp.float32(as_positive(gap, "gap"))
+
+    def __call__(self, x: Point) -> Scalar:
+        along, across = x
+        wall = jnp.sqrt(self.slope * along**2 + self.gap**2)
+        return (wall - jnp.abs(across)) / jnp.sqrt(1 + (self.slope * along / wall) ** 2)

@@ -1,0 +1,206 @@
+"""Fits one Gaussian spline bridge per pair, by minimising an objective."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays.checks import check_returns
+from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows
+from .._arrays.random import host_rng
+from .._arrays.types import Points, Scalar, Time
+from .._paths.bridge import GaussianBridge
+from .._paths.keypoints import Anchor, Keypoints
+from .._paths.spline import energy_modes, knot_times
+from .._sde.priors import AbstractPrior, Brownian
+from .costs import Crowd
+from .lagrangian import AbstractObjective, Lagrangian, PathPoint
+
+KNOTS = 12
+_TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
+_GROUP = 64  # Bridges that see each other as their crowd.
+_MARGIN = 1e-3
+
+
+class PathProblem(eqx.Module):
+    """All that decides the best bridge between a pair."""
+
+    objective: AbstractObjective
+    prior: AbstractPrior
+    keypoints: Keypoints | None
+    sigma: Scalar
+
+    @property
+    def is_kinetic(self) -> bool:
+        """Whether the objective is the control's energy alone."""
+        objective = self.objective
+        return isinstance(objective, Lagrangian) and not objective.guidance and not objective.costs
+
+    @property
+    def is_brownian(self) -> bool:
+        """Whether the Brownian bridge is known to be the optimum."""
+        return self.is_kinetic and isinstance(self.prior, Brownian)
+
+
+class SplineDraws(eqx.Module):
+    """The random times and noises of each step, which all pairs share."""
+
+    times: Float[Any, "steps times"]
+    noise: Float[Any, "steps times dim"]
+
+    @classmethod
+    def make(cls, rng: np.random.Generator, steps: int, times: int, dim: int) -> "SplineDraws":
+        even = (np.arange(times) + rng.random((steps, times))) / times
+        ts = (_MARGIN + (1 - 2 * _MARGIN) * even).astype(np.float32)
+        return cls(ts, rng.standard_normal((steps, times, dim), np.float32))
+
+
+def _running_costs(
+    problem: PathProblem,
+    bridges: GaussianBridge,
+    anchors: Anchor | None,
+    t: Time,
+    noise: Float[Array, " dim"],
+    key: PRNGKeyArray,
+) -> Float[Array, " group"]:
+    """The objective at time `t` for a group of bridges, averaged over ±noise."""
+    moments = bridges.at(t, problem.sigma)
+
+    def at_point(x: Any, drift: Any, other: Any, anchor: Anchor | None) -> Scalar:
+        control = drift - jnp.asarray(problem.prior(t, x), x.dtype)
+        crowd = Crowd(other, moments.mean, moments.std)
+        point = PathPoint(t, x, drift, control, problem.sigma, anchor, crowd, key)
+        return problem.objective(point)
+
+    # Neighbours get unrelated signs, or all would be displaced alike and never meet.
+    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), moments.mean.shape)
+
+    def with_noise(z: Points) -> Float[Array, " group"]:
+        x = moments.sample(z)
+        return jax.vmap(at_point)(x, moments.drift(z, problem.sigma), jnp.roll(x, 1, 0), anchors)
+
+    return jax.vmap(with_noise)(np.stack([signs, -signs]) * noise[None, None]).mean(0)
+
+
+def _route_bend(anchors: Anchor) -> Float[Array, "n knots dim"]:
+    """How each pair's nearest route bends away from the straight line between its own ends."""
+
+    def bend(anchor: Anchor, t: Time) -> Float[Array, " dim"]:
+        first, last = anchor.paths[0, 0], anchor.paths[0, -1]
+        return anchor.positions(t)[0] - first - t * (last - first)
+
+    ts = knot_times(KNOTS).astype(np.float32)
+    return jax.vmap(jax.vmap(bend, (None, 0)), (0, None))(anchors, ts)
+
+
+@eqx.filter_jit
+def fit_block(
+    problem: PathProblem,
+    x0: Points,
+    x1: Points,
+    anchor_time: Time,
+    stride: Scalar,
+    draws: SplineDraws,
+    key: PRNGKeyArray,
+    mesh: Mesh | None,
+) -> tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"], Float[Array, " n"]]:
+    """The compiled spline fit. Returns the splines' knots and each pair's final objective."""
+    x0, x1 = shard_rows((x0, x1), mesh)
+    zeros = jnp.zeros((len(x0), KNOTS, x0.shape[1]), jnp.float32)
+    anchors, first_bend = None, zeros
+    if problem.keypoints is not None and problem.objective.neighbours > 0:
+        anchor = jax.vmap(problem.keypoints.anchor, (0, None, None))
+        anchors = anchor(jnp.where(anchor_time == 0, x0, x1), anchor_time, problem.objective.neighbours)
+        first_bend = _route_bend(anchors)
+
+    def splines(weights: Any) -> tuple[Any, Any]:
+        bend, width = (jnp.einsum("km,nmd->nkd", energy_modes(KNOTS), w) for w in weights)
+        return first_bend + stride * bend, width
+
+    def total_cost(weights: Any, draw: SplineDraws, key: PRNGKeyArray) -> tuple[Scalar, Any]:
+        group = min(_GROUP, len(x0))
+        grouped = jax.tree.map(
+            lambda leaf: leaf.reshape(-1, group, *leaf.shape[1:]),
+            (GaussianBridge(x0, x1, *splines(weights)), anchors),
+        )
+        over_times = jax.vmap(_running_costs, (None, None, None, 0, 0, 0))
+        over_groups = jax.vmap(over_times, (None, 0, 0, None, None, None))
+        keys = jr.split(key, len(draw.times))
+        costs = over_groups(problem, *grouped, draw.times, draw.noise, keys).mean(1).ravel()
+        # A sum keeps each pair's gradient apart from the block's size; σ² makes it unitless.
+        return costs.sum() / problem.sigma**2, costs
+
+    steps = len(draws.times)
+    adam = optax.scale_by_adam(b1=0.7, b2=0.9)
+    rates = (RATE * (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2).astype(np.float32)
+    shares = (np.arange(steps) >= steps - min(steps, 8)).astype(np.float32) / min(steps, 8)
+
+    def descend(carry: Any, inputs: Any) -> tuple[Any, None]:
+        (weights, state, final), (draw, rate, share, key) = carry, inputs
+        gradients, costs = jax.grad(total_cost, has_aux=True)(weights, draw, key)
+        updates, state = adam.update(gradients, state)
+        weights = jax.tree.map(lambda w, u: w - rate * u, weights, updates)
+        return (weights, state, final + share * costs.astype(final.dtype)), None
+
+    carry = ((zeros, zeros), adam.init((zeros, zeros)), zeros[:, 0, 0])
+    inputs = (draws, rates, shares, jr.split(key, steps))
+    (weights, _, final), _ = jax.lax.scan(descend, carry, inputs)
+    return replicate((*splines(weights), final), mesh)
+
+
+def fit_splines(
+    problem: PathProblem,
+    x0: Any,
+    x1: Any,
+    *,
+    anchor_time: float,
+    steps: int,
+    key: PRNGKeyArray,
+    mesh: Mesh | None = None,
+    times: int = _TIMES,
+) -> tuple[GaussianBridge, Float[Any, " n"] | None]:
+    """The bridges between the pairs, and each one's objective (None where none was fitted)."""
+    if problem.is_brownian:
+        return GaussianBridge.brownian(x0, x1), None
+    dim = x0.shape[1]
+    # The step size follows the length of the journeys, so it suits data of any scale.
+    stride = np.asarray(np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2), np.float32)
+    groups = min(max(block_rows(32) // dim, 1), -(-len(x0) // _GROUP))
+    rng, time = host_rng(key), np.asarray(anchor_time, np.float32)
+
+    def run(pairs: tuple[Points, Points], key: PRNGKeyArray) -> Any:
+        draws = SplineDraws.make(rng, steps, times, dim)
+        return fit_block(problem, *pairs, time, stride, draws, key, mesh)
+
+    bend, log_width, costs = map_blocks(run, (x0, x1), groups * _GROUP, key)
+    return GaussianBridge(x0, x1, bend, log_width), costs
+
+RATE = 0.2
+
+
+def example_point(problem: PathProblem, dim: int) -> PathPoint:
+    """A point of the right shapes, for tracing the objective."""
+    t, x = np.asarray(0.5, np.float32), np.zeros(dim, np.float32)
+    keypoints, neighbours, anchor = problem.keypoints, problem.objective.neighbours, None
+    if neighbours > 0:
+        if keypoints is None:
+            raise ValueError("Guidance needs keypoints. Pass some, or leave the guidance out.")
+        anchor = Anchor(x, t, keypoints.paths[:neighbours], keypoints.ts)
+    return PathPoint(t, x, x, x, problem.sigma, anchor, Crowd(x, x[None], x[None]), jr.key(0))
+
+
+def check_problem(problem: PathProblem, dim: int) -> None:
+    """Refuses, by name, a part of the objective that does not return one number."""
+    objective, point = problem.objective, example_point(problem, dim)
+    if not isinstance(objective, Lagrangian):
+        return check_returns("objective", objective, (point,), ())
+    if objective.guidance is not None:
+        check_returns("guidance", objective.guidance, (point.t, point.x, point.anchor), ())
+    for cost in objective.costs:
+        check_returns("costs", cost, (point.t, point.x, point.crowd), ())

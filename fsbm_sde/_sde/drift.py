@@ -1,0 +1,104 @@
+"""The learned drift: a Gaussian baseline in closed form, plus a network for what that leaves."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._arrays.storage import storable
+from .._arrays.types import Point, Time
+from .regression import Regression
+from .times import look_up
+
+DriftKind: TypeAlias = Literal["markov", "anchored", "remainder"]
+Network: TypeAlias = Callable[[Time, Float[Array, " in_size"]], Point]
+
+
+@storable
+class Baseline(eqx.Module):
+    """The drift that gives each coordinate the bridges' mean and variance at every time.
+
+    It also standardises the network's input and output. Each field is a table over
+    `table_times()`, or one row of that.
+
+    Attributes:
+        mean: The bridges' mean.
+        std: Their standard deviation.
+        velocity: The mean's rate of change.
+        pull: (d variance/dt − σ²) / 2, which stays finite where the variance vanishes.
+        scatter: The standard deviation of the bridges' drifts about the baseline's.
+    """
+
+    mean: Float[Any, "*times dim"]
+    std: Float[Any, "*times dim"]
+    velocity: Float[Any, "*times dim"]
+    pull: Float[Any, "*times dim"]
+    scatter: Float[Any, "*times dim"]
+
+    def standardise(self, y: Float[Array, "*times dim"]) -> Float[Array, "*times dim"]:
+        return (y - self.mean) / self.std
+
+    def drift(self, standardised: Float[Array, "*times dim"]) -> Float[Array, "*times dim"]:
+        return self.velocity + self.pull / self.std * standardised
+
+
+class Frame(eqx.Module):
+    """A particle's own moving origin, and what the network may know of where it started."""
+
+    first: Float[Any, "*n dim"]
+    last: Float[Any, "*n dim"]
+    features: Float[Any, "*n features"]
+
+
+@storable
+class Anchoring(eqx.Module):
+    """How a drift depends on a particle's start a, through a regression T of end on start.
+
+    - "markov": not at all.
+    - "anchored": the network sees a, and the offset from the line between a and T(a).
+    - "remainder": the particle is moved by T(a) − a, while the network carries it from T(a) to
+      the other side. It sees only the position along that second leg.
+    """
+
+    kind: str = eqx.field(static=True)
+    regression: Regression | None
+
+    def input_size(self, dim: int) -> int:
+        """The length of the network's input."""
+        return 2 * dim if self.kind == "anchored" else dim
+
+    def frame(self, start: Point) -> Frame:
+        zero, nothing = jnp.zeros_like(start), start[:0]
+        if self.regression is None:
+            return Frame(zero, zero, nothing)
+        guess = self.regression(start)
+        if self.kind == "remainder":
+            return Frame(start - guess, zero, nothing)
+        unit = self.regression.scale / len(start) ** 0.5
+        return Frame(start, guess, (start - self.regression.centre) / unit)
+
+
+@storable
+class Drift(eqx.Module):
+    """The whole drift of one direction, prior included, in its own time s from 0 to 1.
+
+    A network that did not beat the baseline on held-back rows would add only noise, and is skipped.
+    """
+
+    network: Network
+    uses_network: Bool[Any, ""]
+    baseline: Baseline
+    anchoring: Anchoring
+
+    def __call__(self, s: Time, x: Point, frame: Frame) -> Point:
+        baseline, travel = look_up(self.baseline, s), frame.last - frame.first
+        inputs = baseline.standardise(x - frame.first - s * travel)
+        remainder = jax.lax.cond(
+            self.uses_network,
+            lambda: self.network(s, jnp.concatenate([inputs, frame.features])).astype(x.dtype),
+            lambda: jnp.zeros_like(x),
+        )
+        return travel + baseline.drift(inputs) + baseline.scatter * remainder

@@ -1,0 +1,102 @@
+"""The default drift network."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays.checks import as_count, as_key, check_returns
+from .._arrays.random import host_rng
+from .._arrays.storage import storable
+from .._arrays.types import Time
+
+_FREQUENCIES = 16
+
+
+@storable
+class _Linear(eqx.Module):
+    weight: Float[Array, "inputs outputs"]
+
+    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator, gain: float = 1.0):
+        weight = rng.standard_normal((inputs, outputs)) * gain / np.sqrt(inputs)
+        self.weight = jnp.asarray(weight.astype(np.float32))
+
+    def __call__(self, x: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
+        return x @ self.weight
+
+
+@storable
+class ResidualMLP(eqx.Module):
+    """A residual network `(t, x) -> output` with a time embedding and a time-gated linear skip.
+
+    It starts at zero. To change its size, pass
+    `network=functools.partial(ResidualMLP, width=256, blocks=4)` to `fit`.
+
+    Args:
+        in_size: The length of `x`.
+        out_size: The length of the output.
+        width: The hidden size. By default 64, 128 or 256, as `out_size` passes 4 and 128.
+        blocks: Residual blocks of two layers. By default 3, or 2 where `out_size` passes 4.
+        key: Seeds the weights. It must be concrete, so build the network outside `jit`.
+    """
+
+    entry: _Linear
+    entry_time: _Linear
+    blocks: tuple[tuple[_Linear, _Linear, _Linear], ...]
+    exit: _Linear
+    exit_time: _Linear
+    skip: _Linear
+    skip_gate: _Linear
+
+    def __init__(
+        self,
+        in_size: int,
+        out_size: int,
+        *,
+        width: int | None = None,
+        blocks: int | None = None,
+        key: PRNGKeyArray,
+    ):
+        usual_width = 64 if out_size <= 4 else 128 if out_size <= 128 else 256
+        width = as_count(usual_width if width is None else width, "width")
+        blocks = as_count((3 if out_size <= 4 else 2) if blocks is None else blocks, "blocks")
+        rng = host_rng(as_key(key))
+        self.entry = _Linear(in_size, width, rng)
+        self.entry_time = _Linear(_FREQUENCIES, width, rng)
+        self.blocks = tuple(
+            tuple(_Linear(size, width, rng) for size in (_FREQUENCIES, width, width))
+            for _ in range(blocks)
+        )  # pyright: ignore[reportAttributeAccessIssue]
+        self.exit = _Linear(width, out_size, rng, gain=0)
+        self.exit_time = _Linear(_FREQUENCIES, out_size, rng, gain=0)
+        self.skip = _Linear(in_size, out_size, rng, gain=0)
+        self.skip_gate = _Linear(_FREQUENCIES, out_size, rng, gain=0)
+
+    def __call__(self, t: Time, x: Float[Array, " in_size"]) -> Float[Array, " out_size"]:
+        # Frequency zero gives every layer its bias. Higher ones are damped, to start smooth.
+        frequencies = np.arange(_FREQUENCIES, dtype=np.float32)
+        time = jnp.cos(np.pi * frequencies * t) * (3 / (2 + frequencies))
+        hidden = self.entry(x) + self.entry_time(time)
+        for shift, first, second in self.blocks:
+            hidden = hidden + second(jax.nn.silu(first(hidden) + shift(time)))
+        # The skip lets a network narrower than the data express a linear drift.
+        return self.exit(hidden) + self.exit_time(time) + (1 + self.skip_gate(time)) * self.skip(x)
+
+
+def build_network(network: Any, in_size: int, out_size: int, key: PRNGKeyArray) -> Any:
+    """A checked network, from a module or from a factory `(in_size, out_size, *, key)`."""
+    network = ResidualMLP if network is None else network
+    if not isinstance(network, eqx.Module):
+        try:
+            network = network(in_size, out_size, key=key)
+        except TypeError as error:
+            raise ValueError(
+                f"`network` could not be built: {error}. Pass an Equinox module (t, x) -> output, "
+                "or a factory (in_size, out_size, *, key) that returns one."
+            ) from error
+    inputs = (np.float32(0.5), np.zeros(in_size, np.float32))
+    check_returns("network", network, inputs, (out_size,))
+    return network

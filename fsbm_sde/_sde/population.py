@@ -1,0 +1,124 @@
+"""Priors that depend on the whole population, live or frozen."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays.checks import check_returns
+from .._arrays.storage import storable
+from .._arrays.types import Point, Points, Time
+from .priors import AbstractPrior, Brownian, check_prior
+from .times import look_up
+
+
+class AbstractPopulationPrior(AbstractPrior):
+    """A prior whose drift depends on where the other particles are.
+
+    Say how a population reduces to a *field* (any tree of float arrays), and how one particle
+    responds to it. `fit` freezes the field each round and keeps it in the model, where it is
+    interpolated in time. `simulate` and `transport(..., live=True)` take it from the particles.
+    """
+
+    @abc.abstractmethod
+    def field(self, t: Time, population: Points) -> PyTree[Array]:
+        """A summary of the population at time `t`, whose shape does not depend on its size."""
+
+    @abc.abstractmethod
+    def respond(self, t: Time, x: Point, field: PyTree[Array]) -> Point:
+        """The drift of one sample `x` in that field."""
+
+    def __call__(self, t: Time, x: Point) -> Point:
+        raise TypeError(
+            f"{type(self).__name__} depends on the population. Call "
+            "`prior.respond(t, x, prior.field(t, population))`, or use `fsbm_sde.simulate`."
+        )
+
+
+@storable
+class FrozenPrior(AbstractPrior):
+    """A population prior with its field tabulated at `times.table_times()`."""
+
+    prior: AbstractPopulationPrior
+    fields: PyTree[Float[Array, "nodes ..."]]
+
+    def __call__(self, t: Time, x: Point) -> Point:
+        return self.prior.respond(t, x, look_up(self.fields, t))
+
+
+class _LivePrior(AbstractPrior):
+    prior: AbstractPopulationPrior
+    field: PyTree[Array]
+
+    def __call__(self, t: Time, x: Point) -> Point:
+        return self.prior.respond(t, x, self.field)
+
+
+def _needs_population(node: Any) -> bool:
+    return isinstance(node, AbstractPopulationPrior | FrozenPrior)
+
+
+def _replace(
+    prior: AbstractPrior, make: Callable[[AbstractPopulationPrior], AbstractPrior]
+) -> AbstractPrior:
+    """Swaps each population prior, however deep it lies in a sum or in a user's module."""
+
+    def swap(node: Any) -> Any:
+        if not _needs_population(node):
+            return node
+        return make(node.prior if isinstance(node, FrozenPrior) else node)
+
+    return jax.tree.map(swap, prior, is_leaf=_needs_population)
+
+
+def depends_on_population(prior: AbstractPrior) -> bool:
+    return any(map(_needs_population, jax.tree.leaves(prior, is_leaf=_needs_population)))
+
+
+def with_population(prior: AbstractPrior, t: Time, population: Points) -> AbstractPrior:
+    """The prior at time `t`, with its fields taken from these particles."""
+    return _replace(prior, lambda part: _LivePrior(part, part.field(t, population)))
+
+
+def freeze(
+    prior: AbstractPrior, ts: Float[Array, " nodes"], population_at: Callable[[Time], Points]
+) -> AbstractPrior:
+    """The prior with its fields tabulated from the populations at the table's times `ts`."""
+
+    def tabulate(part: AbstractPopulationPrior) -> FrozenPrior:
+        fields = jax.lax.map(lambda t: part.field(t, population_at(t)), jnp.asarray(ts))
+        return FrozenPrior(part, fields)
+
+    return _replace(prior, tabulate)
+
+
+def thaw(prior: AbstractPrior) -> AbstractPrior:
+    """The prior as the user gave it."""
+    return _replace(prior, lambda part: part)
+
+
+@eqx.filter_jit
+def live_drift(prior: AbstractPrior, t: Time, population: Points) -> Points:
+    """Every particle's prior drift, with the fields taken from these same particles."""
+    prior = with_population(prior, t, population)
+    return jax.vmap(lambda x: jnp.asarray(prior(t, x), jnp.float32))(population)
+
+
+def check_population_prior(prior: AbstractPrior, dim: int) -> None:
+    """`check_prior`, for a prior that may need a population before it can be called."""
+    t, population = np.float32(0.5), np.zeros((3, dim), np.float32)
+
+    def checked(part: AbstractPopulationPrior) -> AbstractPrior:
+        def drift(t: Time, x: Point, population: Points) -> Point:
+            return part.respond(t, x, part.field(t, population))
+
+        drift.__name__ = type(part).__name__
+        check_returns("prior", drift, (t, population[0], population), (dim,))
+        return Brownian()
+
+    check_prior(_replace(prior, checked), dim)

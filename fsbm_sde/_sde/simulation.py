@@ -1,0 +1,119 @@
+"""Simulates sets of particles, controlled or not."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._arrays.checks import as_count, as_key, as_positive, as_times, check_finite
+from .._arrays.convert import as_model_input, as_samples
+from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_host
+from .._arrays.types import Data, Points, Scalar, Time, is_traced
+from .drift import Drift
+from .guided import GuidedSDE
+from .population import check_population_prior, depends_on_population, live_drift
+from .priors import AbstractPrior, PriorLike, as_prior
+from .solve import solve, solver_name
+from .times import step_grid
+
+SIMULATION_BLOCK = 1024
+
+
+@eqx.filter_jit
+def simulate_block(
+    drift: Drift,
+    live: GuidedSDE | None,
+    sigma: Scalar,
+    x: Points,
+    grid: Float[Array, " nodes"],
+    saved: Int[Array, " times"],
+    key: PRNGKeyArray,
+    solver: str,
+    mesh: Mesh | None,
+) -> Float[Array, "n times dim"]:
+    """The compiled simulation. It knows no direction unless `live`, so both share one trace."""
+    x = shard_rows(x, mesh)
+    frames = jax.vmap(drift.anchoring.frame)(x)
+
+    def field(s: Time, y: Points) -> Points:
+        total = jax.vmap(drift, in_axes=(None, 0, 0))(s, y, frames)
+        if live is None:
+            return total
+        # The control stays as learned, against the frozen field; only the prior goes live.
+        t, sign = (s, 1) if live.direction == "forward" else (1 - s, -1)
+        frozen = jax.vmap(lambda point: live.prior(t, point))(y).astype(y.dtype)
+        return total + sign * (live_drift(live.prior, t, y) - frozen)
+
+    return replicate(solve(field, sigma, x, grid, saved, solver, key), mesh)
+
+
+def simulate_guided(
+    sde: GuidedSDE,
+    sigma: Scalar,
+    x: Any,
+    own_times: Any,
+    key: PRNGKeyArray,
+    *,
+    solver: str,
+    steps: int,
+    mesh: Mesh | None,
+    live: bool = False,
+) -> Float[Any, "n times dim"]:
+    """Paths at the direction's own times, in blocks unless the particles interact."""
+    grid, saved = step_grid(steps, own_times)
+    live = live and depends_on_population(sde.prior)
+    # Few distinct block sizes mean few compilations.
+    size = min(block_rows(SIMULATION_BLOCK), 1 << (len(x) - 1).bit_length())
+    sde = sde if mesh is None else to_host(sde)
+
+    def run(block: Points, key: PRNGKeyArray) -> Float[Array, "n times dim"]:
+        interacting = sde if live else None
+        return simulate_block(sde.learned, interacting, sigma, block, grid, saved, key, solver, mesh)
+
+    return map_blocks(run, x, len(x) if live else size, key)
+
+
+@eqx.filter_jit
+def _simulate_prior(
+    prior: AbstractPrior, sigma: Scalar, x: Any, grid: Any, saved: Any, key: Any, solver: str
+) -> Float[Array, "n times dim"]:
+    return solve(lambda t, y: live_drift(prior, t, y), sigma, x, grid, saved, solver, key)
+
+
+def simulate(
+    prior: "PriorLike | None",
+    x: Data,
+    ts: Data = (1.0,),
+    *,
+    sigma: float,
+    key: PRNGKeyArray,
+    solver: diffrax.AbstractSolver | None = None,
+    solver_steps: int = 256,
+) -> Float[Array, "n times dim"]:
+    """Simulates dX = f(t, X) dt + σ dW with no control.
+
+    Args:
+        prior: f. One that depends on the population takes it from these particles.
+        x: The particles at t = 0, as (n, dim).
+        ts: The times to return, in [0, 1].
+        sigma: The diffusion.
+        key: Seeds the noise.
+        solver: A Diffrax solver; Euler by default.
+        solver_steps: The number of its steps.
+
+    Returns:
+        The paths, as (n, len(ts), dim).
+    """
+    x = as_model_input(x, "x", x.shape[-1]) if is_traced(x) else as_samples(x, "x")
+    prior = as_prior(prior)
+    check_population_prior(prior, x.shape[1])
+    grid, saved = step_grid(as_count(solver_steps, "solver_steps"), as_times(ts))
+    name = solver_name(diffrax.Euler() if solver is None else solver)
+    noise = jnp.float32(as_positive(sigma, "sigma"))
+    paths = _simulate_prior(prior, noise, x, grid, saved, as_key(key), name)
+    check_finite(paths, "The prior's paths", "Weaken the prior, or raise `solver_steps`.")
+    return paths

@@ -1,0 +1,100 @@
+"""Saves a fit after each round, and resumes it."""
+
+import dataclasses
+import functools
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import storage
+from .._objective.spline_fit import example_point
+from .._sde.population import live_drift
+from .model import for_file, map_sdes
+from .own_parts import OwnPart, array_leaves, restore
+from .state import State
+
+
+def _digest(*trees: Any) -> str:
+    """Of the trees' arrays, classes and plain values. Functions count by `_behaviour` instead."""
+    text = re.sub(r" at 0x\w+", "", str(jax.tree.structure(trees)))
+    text += repr([leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, str | int | float)])
+    return storage.digest(text, {str(i): leaf for i, leaf in enumerate(array_leaves(trees))})
+
+
+def _behaviour(function: Any, *arguments: Any) -> str:
+    """Of what a function computes, closed-over numbers included, whatever its name or address."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    traced = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest))).trace(arrays)
+    operations = re.findall(r"stablehlo\.\w+|dense<[^>]*>", traced.lower().as_text())
+    return _digest(arguments, " ".join(operations))
+
+
+def fingerprints(state: State) -> dict[str, str]:
+    """A digest of each thing that decides the result. More `rounds` only continue it."""
+    setup = state._setup
+    settings, network = setup.settings, setup.first_network
+    problem, dim = settings.problem, setup.source.samples.shape[1]
+    point, optimiser = example_point(problem, dim), settings.optimiser
+    inputs = np.zeros(setup.source.anchoring.input_size(dim), np.float32)
+    plain = {k: v for k, v in vars(settings).items() if isinstance(v, str | int) and k != "rounds"}
+    with jax.enable_x64(False):
+        weights = jnp.ones(2)
+        return {
+            "source": _digest(setup.source.samples),
+            "target": _digest(setup.target.samples),
+            "keypoints": _digest(problem.keypoints),
+            "held_out": _digest(setup.held_out),
+            "sigma": _digest(problem.sigma),
+            "key": _digest(setup.seed),
+            "coupling": _digest(settings.coupling, setup.source.coupled, setup.target.coupled),
+            "prior": _behaviour(live_drift, problem.prior, point.t, point.x[None]),
+            "objective": _behaviour(lambda f, p: f(p), problem.objective, point),
+            "network": _behaviour(lambda f, t, x: f(t, x), network, point.t, inputs),
+            "optimiser": _behaviour(lambda w: optimiser.update(w, optimiser.init(w), w), weights),
+        } | {name: repr(value) for name, value in plain.items()}
+
+
+class Checkpoint:
+    """One fit's checkpoint file."""
+
+    def __init__(self, path: storage.FilePath, state: State):
+        self.path, self.fingerprints = Path(path).expanduser(), fingerprints(state)
+        folder = next(parent for parent in self.path.resolve().parents if parent.exists())
+        if self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"`checkpoint` {path} cannot be written. Pass the path of a file.")
+
+    def save(self, state: State) -> None:
+        if jax.process_index() == 0:
+            run = {"fingerprints": self.fingerprints, "rounds": state.history.rounds}
+            storage.write(self.path, {"model": for_file(state.model), "run": run})
+
+    def resume(self, state: State) -> State:
+        """The state that the file holds, or the same one if there is no file yet."""
+        if not self.path.exists():
+            return state
+        contents, setup = storage.read(self.path), state._setup
+        remedy = "It is untouched. Pass another `checkpoint` path, or delete the file to start over."
+        if "run" not in contents:
+            raise ValueError(f"{self.path} is a saved model and not a checkpoint. {remedy}")
+        saved, rounds = contents["run"]["fingerprints"], contents["run"]["rounds"]
+        changed = [name for name, value in saved.items() if self.fingerprints.get(name) != value]
+        if len(rounds) > setup.settings.rounds:
+            changed.append("rounds")
+        if changed:
+            raise ValueError(
+                f"The checkpoint {self.path} comes from other data or settings: it differs in "
+                f"{', '.join(f'`{name}`' for name in changed)}. {remedy}"
+            )
+        first = contents["model"].forward
+        given = {
+            "prior": setup.settings.problem.prior if isinstance(first.prior, OwnPart) else None,
+            "network": setup.first_network if isinstance(first.learned.network, OwnPart) else None,
+        }
+        model = map_sdes(functools.partial(restore, given=given, path=self.path), contents["model"])
+        return State(model, dataclasses.replace(state.history, rounds=rounds), setup)

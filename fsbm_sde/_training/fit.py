@@ -1,0 +1,88 @@
+"""The front door: all the rounds, with a progress bar and a checkpoint."""
+
+from typing import Unpack
+
+import jax
+from jaxtyping import PRNGKeyArray
+from tqdm.auto import tqdm
+
+from .._arrays.storage import FilePath
+from .._arrays.types import Data, Sampler
+from .._paths.keypoints import Keypoints
+from .checkpoint import Checkpoint
+from .history import History
+from .model import Model
+from .options import Options
+from .round import step
+from .state import State, init
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C during `fit`.
+
+    Attributes:
+        model: The model after the last finished round.
+        history: The record up to that round.
+    """
+
+    def __init__(self, model: Model, history: History):
+        super().__init__(
+            f"Interrupted after {len(history.rounds)} finished rounds. This exception's `model` "
+            "and `history` hold them; at a prompt, it is `sys.last_value`."
+        )
+        self.model, self.history = model, history
+
+
+def _device_label(state: State) -> str:
+    mesh = state._setup.settings.mesh
+    devices = [jax.numpy.zeros(()).device] if mesh is None else list(mesh.devices)
+    return (f"{len(devices)} × " if len(devices) > 1 else "") + devices[0].device_kind  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def fit(
+    source: Data | Sampler,
+    target: Data | Sampler,
+    keypoints: Keypoints | None = None,
+    *,
+    key: PRNGKeyArray,
+    checkpoint: FilePath | None = None,
+    progress: bool = True,
+    **options: Unpack[Options],
+) -> tuple[Model, History]:
+    """Learns the SDEs that carry `source` to `target` and back.
+
+    Without keypoints this is DSBM, and solves the Schrödinger bridge.
+
+    Args:
+        source: Samples as (n, dim), or a sampler `(key, n) -> (n, dim)`.
+        target: The same for the other side. Its length may differ.
+        keypoints: Known pairs or routes.
+        key: Seeds everything.
+        checkpoint: A file that is saved after each round, and resumed if it exists.
+        progress: Whether to show a progress bar.
+        **options: `sigma`, `prior` and the rest of `Options`.
+
+    Returns:
+        The model, and a record of the fit that says what was chosen and whether it worked.
+
+    Raises:
+        ValueError: For bad input, before any training.
+        DivergenceError: If the fit diverges.
+        FitInterrupted: On Ctrl-C. It holds the last finished round.
+    """
+    state = init(source, target, keypoints, key=key, **options)
+    file = None if checkpoint is None else Checkpoint(checkpoint, state)
+    state = state if file is None else file.resume(state)
+    rounds, done = state._setup.settings.rounds, len(state.history.rounds)
+    label = f"Fitting on {_device_label(state)}" if progress else None
+    with tqdm(desc=label, total=rounds, initial=done, unit="round", disable=not progress) as bar:
+        try:
+            for _ in range(done, rounds):
+                state, record = step(state)
+                if file is not None:
+                    file.save(state)
+                bar.set_postfix(distance=f"{record.distance:.2g}", refresh=False)
+                bar.update()
+        except KeyboardInterrupt:
+            raise FitInterrupted(state.model, state.history) from None
+    return state.model, state.history

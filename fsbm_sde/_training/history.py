@@ -1,0 +1,92 @@
+"""What a fit reports."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays.storage import storable
+from .._arrays.types import Direction
+
+
+@storable
+@dataclasses.dataclass(frozen=True, eq=False)
+class Round:
+    """One round's record.
+
+    Attributes:
+        index: Counts from 0.
+        direction: The SDE that the round trained.
+        steps: The matching steps taken. Fewer than allowed means that the round converged.
+        uses_network: False where the network could not beat the Gaussian baseline on held-back
+            rows, so that the drift is the baseline alone.
+        losses: The matching loss at even intervals. The Gaussian baseline alone scores about 1.
+        validation_losses: The same on held-back rows.
+        lagrangian: The bridges' mean objective; None where they needed no fitting.
+        distance: The energy distance from transported samples to the side they should reach.
+        pair_error: The root mean squared distance from transported held-out samples to their
+            partners; None without `held_out`.
+        seconds: Time by phase, compilation included.
+    """
+
+    index: int
+    direction: Direction
+    steps: int
+    uses_network: bool
+    losses: Float[np.ndarray, " checks"]
+    validation_losses: Float[np.ndarray, " checks"]
+    lagrangian: float | None
+    distance: float
+    pair_error: float | None
+    seconds: dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    """A fit's record. Print it to see whether the fit worked.
+
+    Attributes:
+        settings: Every choice, yours or the default's.
+        rounds: One record for each round.
+        initial_distance: The energy distance between source and target.
+        distance_floor: A round's `distance` below this is within sampling noise of zero.
+        leave_one_out_error: The root mean squared error of regression on the known pairs, each
+            held out in turn; None without three distinct pairs.
+        uncovered: The share of the source far from every keypoint; None without keypoints.
+        setup_seconds: The time that `init` took, most of it for the static coupling.
+    """
+
+    settings: dict[str, Any]
+    rounds: tuple[Round, ...]
+    initial_distance: float
+    distance_floor: float
+    leave_one_out_error: float | None
+    uncovered: float | None
+    setup_seconds: float
+
+    def __str__(self) -> str:
+        lines = [
+            ", ".join(f"{name}={_show(value)}" for name, value in self.settings.items()),
+            "round direction  steps network     loss validation   distance pair error seconds",
+        ]
+        lines += [
+            f"{r.index:5} {r.direction:9} {r.steps:6} {'used' if r.uses_network else 'skipped':>7} "
+            f"{r.losses[-1]:8.4f} "
+            f"{r.validation_losses.min():10.4f} {r.distance:10.3g} {_show(r.pair_error):>10} "
+            f"{sum(r.seconds.values()):7.1f}"
+            for r in self.rounds
+        ]
+        lines.append(
+            f"The distance began at {self.initial_distance:.3g}; "
+            f"sampling noise reaches {self.distance_floor:.2g}."
+        )
+        if self.leave_one_out_error is not None:
+            lines.append(f"Regression misses held-out pairs by {self.leave_one_out_error:.3g}.")
+        if self.uncovered is not None:
+            lines.append(f"{self.uncovered:.0%} of the source lies far from every keypoint.")
+        return "\n".join(lines)
+
+
+def _show(value: Any) -> str:
+    return "-" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)

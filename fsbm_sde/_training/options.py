@@ -1,0 +1,197 @@
+"""The options of `fit` and `init`, and the defaults that follow from the data."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypedDict
+
+import diffrax
+import numpy as np
+import optax
+from jax.sharding import Mesh
+
+from .._arrays.checks import as_count, as_positive, check_choice
+from .._arrays.devices import Devices, as_mesh
+from .._arrays.distances import spread
+from .._arrays.types import HostPoints, Scalar
+from .._coupling.base import AbstractCoupling, IndependentCoupling
+from .._coupling.learned import LearnedCoupling
+from .._objective.guidance import AbstractGuidance, DistanceGuidance
+from .._objective.lagrangian import AbstractObjective, Lagrangian
+from .._objective.spline_fit import PathProblem, check_problem
+from .._paths.keypoints import Keypoints
+from .._sde.drift import DriftKind
+from .._sde.population import check_population_prior
+from .._sde.priors import PriorLike, as_prior
+from .._sde.solve import solver_name
+from .match import default_optimiser
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `fit` and `init`. One that is None takes its default.
+
+    Attributes:
+        sigma: The diffusion, in the data's units. By default half the data's spread; with pairs,
+            a quarter of the error of regression on them.
+        prior: The uncontrolled drift: a prior, or a function `(t, x) -> drift` for one sample.
+        guidance: The feedback's G, or "none". By default `DistanceGuidance()` with routes, and
+            none otherwise.
+        costs: State costs, as for `Lagrangian`.
+        objective: The whole objective, in place of `guidance` and `costs`.
+        coupling: The static coupling. By default `LearnedCoupling()` with pairs, and
+            `IndependentCoupling()` otherwise.
+        drift: What the drift knows of a particle's start. By default "markov" without pairs,
+            "remainder" with some, and "anchored" when every sample is paired.
+        network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
+            returns one. By default `ResidualMLP`.
+        optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
+        solver: A Diffrax solver. By default `diffrax.Euler()`.
+        solver_steps: Its steps. By default 64.
+        rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift,
+            and 2 otherwise.
+        steps: The most matching steps in a round. By default 1,500.
+        batch_size: Bridges in a matching step. By default 256.
+        bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
+            down to 4,096 where splines are fitted.
+        spline_steps: Adam steps for each bridge's splines. By default 40.
+        early_stopping: Holds a tenth of the rows back from the network, keeps the network that
+            fits them best, and ends a round when that stops changing. By default True.
+        held_out: True pairs that the fit never sees. Each round reports its error on them.
+        devices: Splits the work over these JAX devices, such as `jax.devices()`.
+    """
+
+    sigma: float | None
+    prior: "PriorLike | None"
+    guidance: AbstractGuidance | Callable[..., Scalar] | Literal["none"] | None
+    costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar] | None
+    objective: AbstractObjective | None
+    coupling: AbstractCoupling | None
+    drift: DriftKind | None
+    network: Callable[..., Any] | None
+    optimiser: optax.GradientTransformation | None
+    solver: diffrax.AbstractSolver | None
+    solver_steps: int | None
+    rounds: int | None
+    steps: int | None
+    batch_size: int | None
+    bridges: int | None
+    spline_steps: int | None
+    early_stopping: bool | None
+    held_out: Keypoints | None
+    devices: Devices
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Settings:
+    """The options, checked, with every default filled in."""
+
+    problem: PathProblem
+    coupling: AbstractCoupling
+    drift: str
+    optimiser: optax.GradientTransformation
+    solver: str
+    solver_steps: int
+    rounds: int
+    steps: int
+    batch_size: int
+    bridges: int
+    spline_steps: int
+    early_stopping: bool
+    mesh: Mesh | None
+
+    def describe(self) -> dict[str, Any]:
+        problem = self.problem
+        parts = {
+            "prior": problem.prior,
+            "objective": problem.objective,
+            "guidance": getattr(problem.objective, "guidance", None),
+            "coupling": self.coupling,
+        }
+        costs = getattr(problem.objective, "costs", ())
+        return (
+            {"sigma": float(problem.sigma)}
+            | {name: part and type(part).__name__ for name, part in parts.items()}
+            | {"costs": "+".join(type(cost).__name__ for cost in costs) or None}
+            | {name: value for name, value in vars(self).items() if isinstance(value, str | int)}
+        )
+
+
+def check_type(value: Any, name: str, kind: type, example: str) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise ValueError(f"`{name}` is a {type(value).__name__}. Pass one such as `{example}`.")
+
+
+def _objective(given: dict[str, Any], has_routes: bool) -> AbstractObjective:
+    if "objective" in given:
+        check_type(given["objective"], "objective", AbstractObjective, "Lagrangian(guidance)")
+        if "guidance" in given or "costs" in given:
+            raise ValueError(
+                "`objective` would override `guidance` and `costs`. Put those inside it: "
+                "`objective=Lagrangian(guidance, costs)`."
+            )
+        return given["objective"]
+    guidance = given.get("guidance", DistanceGuidance() if has_routes else "none")
+    return Lagrangian(None if guidance == "none" else guidance, given.get("costs", ()))
+
+
+def _default_sigma(source: HostPoints, target: HostPoints, pair_error: float | None) -> float:
+    scale = spread(source, target) or 0.05 * spread(np.vstack([source, target]))
+    if scale == 0:
+        raise ValueError(
+            "Every row of `source` and `target` is the same point, so they have no scale. "
+            "Check the data, or pass `sigma`."
+        )
+    if pair_error is None:
+        return 0.5 * scale
+    return float(np.clip(0.25 * pair_error, 0.01 * scale, 0.25 * scale))
+
+
+def settle(
+    options: Options,
+    source: HostPoints,
+    target: HostPoints,
+    keypoints: Keypoints | None,
+    *,
+    all_paired: bool,
+    pair_error: float | None,
+) -> Settings:
+    """Checks the options. `pair_error` is the regression's error in each coordinate."""
+    for name in options.keys() - Options.__annotations__.keys():
+        raise TypeError(f"Unknown argument `{name}`. Choose from {', '.join(Options.__annotations__)}.")
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+
+    def count(name: str, default: int, least: int = 1) -> int:
+        return as_count(given.get(name, default), name, least)
+
+    dim = source.shape[1]
+    has_routes = keypoints is not None and keypoints.are_routes
+    has_pairs = keypoints is not None and not has_routes
+    sigma = given["sigma"] if "sigma" in given else _default_sigma(source, target, pair_error)
+    sigma = np.asarray(as_positive(sigma, "sigma"), np.float32)
+    prior = as_prior(given.get("prior"))
+    check_population_prior(prior, dim)
+    problem = PathProblem(_objective(given, has_routes), prior, keypoints, sigma)
+    check_problem(problem, dim)
+
+    drift = given.get("drift", "anchored" if all_paired else "remainder" if has_pairs else "markov")
+    check_choice(drift, "drift", ("markov", "anchored", "remainder"))
+    check_type(given.get("coupling"), "coupling", AbstractCoupling, "EntropicCoupling()")
+    check_type(given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)")
+    steps, rows = count("steps", 1500), max(len(source), len(target))
+    bridges = min(max(rows, 8192), 131072)
+    if not problem.is_brownian:  # Then each bridge costs a spline fit.
+        bridges = min(bridges, max(163840 // dim, 4096) if problem.is_kinetic else 4096)
+    return Settings(
+        problem=problem,
+        coupling=given.get("coupling", LearnedCoupling() if has_pairs else IndependentCoupling()),
+        drift=drift,
+        optimiser=given.get("optimiser") or default_optimiser(steps, 6e-3 if dim <= 4 else 2e-3),
+        solver=solver_name(given.get("solver", diffrax.Euler())),
+        solver_steps=count("solver_steps", 64),
+        rounds=count("rounds", 4 if drift == "markov" else 2, least=2),
+        steps=steps,
+        batch_size=count("batch_size", 256),
+        bridges=count("bridges", bridges, least=2),
+        spline_steps=count("spline_steps", 40),
+        early_stopping=bool(given.get("early_stopping", True)),
+        mesh=as_mesh(given.get("devices")),
+    )

@@ -1,0 +1,159 @@
+"""The state between rounds, and `init`, which makes the first."""
+
+import dataclasses
+import time
+from typing import Unpack
+
+import jax
+import numpy as np
+from jaxtyping import Bool, PRNGKeyArray
+
+from .._arrays.checks import as_key, check_same_dim
+from .._arrays.convert import column_names
+from .._arrays.distances import energy_distance, energy_noise
+from .._arrays.random import host_rng, next_key
+from .._arrays.sides import read_sides
+from .._arrays.types import Data, HostPoints, Sampler
+from .._coupling.base import Rows, draw_pairs, locate
+from .._paths.coverage import uncovered_share
+from .._paths.keypoints import Keypoints
+from .._sde.drift import Anchoring, Network
+from .._sde.networks import build_network
+from .._sde.regression import fit_regression
+from .history import History
+from .model import Model
+from .options import Options, Settings, check_type, settle
+
+SCORED_ROWS = 1024
+_SAMPLER_DRAWS = 32768
+_LEAST_ROWS_TO_HOLD_BACK = 50
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Side:
+    """The source or the target.
+
+    Attributes:
+        samples: Its rows, known pairs included.
+        known: The row of each known pair.
+        coupled: The row of each pair that the static coupling drew.
+        held_back: Rows on which no network is trained to arrive.
+        anchoring: For the drift that leaves this side.
+    """
+
+    samples: HostPoints
+    known: Rows
+    coupled: Rows
+    held_back: Bool[np.ndarray, " n"]
+    anchoring: Anchoring
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """All that stays fixed through a fit."""
+
+    settings: Settings
+    source: Side
+    target: Side
+    held_out: Keypoints | None
+    first_network: Network
+    seed: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class State:
+    """A fit between two rounds. `init` makes one, and `step` makes the next.
+
+    Attributes:
+        model: The model so far.
+        history: The record so far.
+    """
+
+    model: Model
+    history: History
+    _setup: Setup = dataclasses.field(repr=False)
+
+
+def _anchoring(kind: str, starts: HostPoints, rows: Rows, ends: HostPoints, known: Rows) -> Anchoring:
+    if kind == "markov":
+        return Anchoring(kind, None)
+    # One row for each start, or its other draws would vouch for it in leave-one-out.
+    used, first, which, counts = np.unique(rows, True, True, True)
+    totals = np.zeros((len(used), ends.shape[1]))
+    np.add.at(totals, which, ends)
+    order = np.lexsort((first, ~np.isin(used, known)))
+    return Anchoring(kind, fit_regression(starts[used[order]], (totals / counts[:, None])[order])[0])
+
+
+def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
+    held = rng.permutation(rows) < (rows // 10 if rows >= _LEAST_ROWS_TO_HOLD_BACK else 0)
+    if len(known) < rows / 2:  # Scarce pairs are too precious to hold back.
+        held[known] = False
+    return held
+
+
+def _pair_error(pairs: Keypoints, rng: np.random.Generator) -> float | None:
+    """The root mean square, per coordinate, of the regression's leave-one-out residuals."""
+    order = rng.permutation(len(pairs))[:SCORED_ROWS]
+    _, residuals = fit_regression(np.asarray(pairs.source)[order], np.asarray(pairs.target)[order])
+    return None if residuals is None else float(np.sqrt(np.mean(residuals**2)))
+
+
+def init(
+    source: Data | Sampler,
+    target: Data | Sampler,
+    keypoints: Keypoints | None = None,
+    *,
+    key: PRNGKeyArray,
+    **options: Unpack[Options],
+) -> State:
+    """Checks the input, fills in the defaults and draws the static coupling.
+
+    Arguments are as for `fit`. The result depends on them alone.
+    """
+    began = time.perf_counter()
+    rng, held_out = host_rng(as_key(key)), options.get("held_out")
+    columns = (column_names(source), column_names(target))
+    source, target = read_sides(source, target, _SAMPLER_DRAWS, rng)
+    for name, given in {"keypoints": keypoints, "held_out": held_out}.items():
+        check_type(given, name, Keypoints, "Keypoints.from_pairs(x0, x1)")
+        if given is not None:
+            check_same_dim(**{"source": source, name: given.source})
+
+    dim, known, error = source.shape[1], (np.zeros(0, int), np.zeros(0, int)), None
+    uncovered = None if keypoints is None else uncovered_share(source, keypoints)
+    if keypoints is not None and not keypoints.are_routes:
+        source, known_source = locate(source, np.asarray(keypoints.source))
+        target, known_target = locate(target, np.asarray(keypoints.target))
+        known, error = (known_source, known_target), _pair_error(keypoints, rng)
+    samples = (source, target)
+    all_paired = all(len(np.unique(rows)) == len(x) for x, rows in zip(samples, known, strict=True))
+
+    with jax.enable_x64(False):
+        settings = settle(options, source, target, keypoints, all_paired=all_paired, pair_error=error)
+        in_size = Anchoring(settings.drift, None).input_size(dim)
+        network = build_network(options.get("network"), in_size, dim, next_key(rng))
+        sigma, count = settings.problem.sigma, settings.bridges
+        coupled = draw_pairs(
+            settings.coupling, *samples, known, keypoints, sigma=float(sigma), count=count, key=next_key(rng)
+        )
+
+    def side(here: int) -> Side:
+        x, ends = samples[here], samples[1 - here][coupled[1 - here]]
+        held_back = _hold_back(len(x), known[here], rng) & settings.early_stopping
+        anchoring = _anchoring(settings.drift, x, coupled[here], ends, known[here])
+        return Side(x, known[here], coupled[here], held_back, anchoring)
+
+    setup = Setup(settings, side(0), side(1), held_out, network, int(rng.integers(2**63)))
+    scored = [x[rng.permutation(len(x))[:SCORED_ROWS]] for x in samples]
+    history = History(
+        settings=settings.describe(),
+        rounds=(),
+        initial_distance=energy_distance(*scored),
+        distance_floor=3 * max(energy_noise(x, min(map(len, scored))) for x in scored),
+        leave_one_out_error=None if error is None else error * dim**0.5,
+        uncovered=uncovered,
+        setup_seconds=time.perf_counter() - began,
+    )
+    model = Model(None, None, sigma, settings.solver, settings.solver_steps, columns)
+    return State(model, history, setup)

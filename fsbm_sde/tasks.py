@@ -1,0 +1,108 @@
+"""The paper's crowd-navigation and opinion tasks, ready to fit."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ._arrays.checks import as_count, as_key, check_choice
+from ._arrays.random import host_rng, next_key
+from ._arrays.types import HostPoints, Sampler
+from ._coupling.keypoint_makers import plan_routes, transport_pairs
+from ._objective.costs import AbstractStateCost, CongestionCost, EntropyCost, ObstacleCost
+from ._objective.obstacles import AbstractObstacle, Ellipse, VNeck
+from ._paths.keypoints import Keypoints
+from ._sde.polarize import Polarize
+
+__all__ = ["CrowdTask", "OpinionTask", "crowd", "opinions"]
+
+
+def _gaussian(mean: np.ndarray, variance: np.ndarray | float) -> Sampler:
+    def sample(key: PRNGKeyArray, n: int) -> HostPoints:
+        noise = host_rng(as_key(key)).standard_normal((n, len(mean)))
+        return (mean + np.sqrt(variance) * noise).astype(np.float32)
+
+    return sample
+
+
+@dataclasses.dataclass(frozen=True)
+class CrowdTask:
+    """A crowd that crosses the plane between obstacles.
+
+    Attributes:
+        source: The start to train on, as a sampler `(key, n) -> (n, 2)`.
+        target: The goal, as a sampler.
+        starts: The starts to test from: "usual", "shifted", "wide" and "uniform".
+        obstacle: The signed distance to the obstacles.
+        costs: GSBM's state costs: the obstacles', then congestion or entropy.
+        sigma: The diffusion.
+        keypoint_count: How many routes `routes` plans by default.
+    """
+
+    source: Sampler
+    target: Sampler
+    starts: dict[str, Sampler]
+    obstacle: AbstractObstacle
+    costs: tuple[ObstacleCost, AbstractStateCost]
+    sigma: float
+    keypoint_count: int
+
+    def routes(
+        self, count: int | None = None, *, key: PRNGKeyArray, clearance: float = 1.5
+    ) -> Keypoints:
+        """Optimal-transport pairs, joined by routes that keep clear of the obstacles."""
+        rng, count = host_rng(as_key(key)), self.keypoint_count if count is None else count
+        pairs = transport_pairs(self.source, self.target, count, key=next_key(rng))
+        cost = ObstacleCost(self.obstacle, 100.0, clearance=clearance)
+        return plan_routes(pairs, cost, sigma=0.1 * self.sigma, key=next_key(rng))
+
+
+def crowd(name: Literal["s-tunnel", "v-neck"] = "s-tunnel") -> CrowdTask:
+    """The S-tunnel or the V-neck."""
+    check_choice(name, "name", ("s-tunnel", "v-neck"))
+    if name == "s-tunnel":
+        mean, variance, count, radii = np.array([-11.0, -1.0]), 0.5, 100, (4.5**0.5, 90**0.5)
+        obstacle = Ellipse((5.0, 6.0), radii) | Ellipse((-5.0, -6.0), radii)
+        costs = (ObstacleCost(obstacle, 1500.0), CongestionCost(50.0))
+    else:
+        mean, variance, count, obstacle = np.array([-7.0, 0.0]), 0.2, 20, VNeck()
+        costs = (ObstacleCost(obstacle, 3000.0), EntropyCost(8.0))
+
+    def uniform(key: PRNGKeyArray, n: int) -> HostPoints:
+        return (mean + host_rng(as_key(key)).uniform(-3, 3, (n, 2))).astype(np.float32)
+
+    starts = {
+        "usual": _gaussian(mean, variance),
+        "shifted": _gaussian(mean - np.array([0, 3]), variance),
+        "wide": _gaussian(mean, 3.0),
+        "uniform": uniform,
+    }
+    return CrowdTask(starts["usual"], _gaussian(-mean, variance), starts, obstacle, costs, 1.0, count)
+
+
+@dataclasses.dataclass(frozen=True)
+class OpinionTask:
+    """A population whose opinions would split in two, to be steered to one broad Gaussian.
+
+    Attributes:
+        source: The first opinions, as a sampler `(key, n) -> (n, dim)`.
+        target: The goal N(0, `target_variance` I), as a sampler.
+        target_variance: The goal's variance in each coordinate.
+        prior: The polarizing drift.
+        sigma: The diffusion.
+    """
+
+    source: Sampler
+    target: Sampler
+    target_variance: float
+    prior: Polarize
+    sigma: float
+
+
+def opinions(dim: int = 100, *, key: PRNGKeyArray | None = None) -> OpinionTask:
+    """Opinion depolarization. `key` seeds the topic; two dimensions have GSBM's milder setting."""
+    first, goal, strength = (0.5, 3.0, 3.0) if as_count(dim, "dim", least=2) == 2 else (4.0, 4.0, 6.0)
+    source = _gaussian(np.zeros(dim), np.r_[first, np.full(dim - 1, 0.25)])
+    prior = Polarize(dim, strength, key=key)
+    return OpinionTask(source, _gaussian(np.zeros(dim), goal), goal, prior, 0.5)
