@@ -38,6 +38,7 @@ class CrowdTask:
         costs: GSBM's state costs: the obstacles', then congestion or entropy.
         sigma: The diffusion.
         keypoint_count: How many routes `routes` plans by default.
+        clearance: The distance that those keep from the obstacles, where there is room.
     """
 
     source: Sampler
@@ -47,14 +48,13 @@ class CrowdTask:
     costs: tuple[ObstacleCost, AbstractStateCost]
     sigma: float
     keypoint_count: int
+    clearance: float
 
-    def routes(
-        self, count: int | None = None, *, key: PRNGKeyArray, clearance: float = 1.5
-    ) -> Keypoints:
+    def routes(self, count: int | None = None, *, key: PRNGKeyArray) -> Keypoints:
         """Optimal-transport pairs, joined by routes that keep clear of the obstacles."""
         rng, count = host_rng(as_key(key)), self.keypoint_count if count is None else count
         pairs = transport_pairs(self.source, self.target, count, key=next_key(rng))
-        cost = ObstacleCost(self.obstacle, 100.0, clearance=clearance)
+        cost = ObstacleCost(self.obstacle, clearance=self.clearance)
         return plan_routes(pairs, cost, sigma=0.1 * self.sigma, key=next_key(rng))
 
 
@@ -64,10 +64,10 @@ def crowd(name: Literal["s-tunnel", "v-neck"] = "s-tunnel") -> CrowdTask:
     if name == "s-tunnel":
         mean, variance, count, radii = np.array([-11.0, -1.0]), 0.5, 100, (4.5**0.5, 90**0.5)
         obstacle = Ellipse((5.0, 6.0), radii) | Ellipse((-5.0, -6.0), radii)
-        costs = (ObstacleCost(obstacle, 1500.0), CongestionCost(50.0))
+        costs, clearance = (ObstacleCost(obstacle, 1500.0), CongestionCost(50.0)), 1.5
     else:
         mean, variance, count, obstacle = np.array([-7.0, 0.0]), 0.2, 20, VNeck()
-        costs = (ObstacleCost(obstacle, 3000.0), EntropyCost(8.0))
+        costs, clearance = (ObstacleCost(obstacle, 3000.0), EntropyCost(8.0)), 0.6
 
     def uniform(key: PRNGKeyArray, n: int) -> HostPoints:
         return (mean + host_rng(as_key(key)).uniform(-3, 3, (n, 2))).astype(np.float32)
@@ -78,7 +78,7 @@ def crowd(name: Literal["s-tunnel", "v-neck"] = "s-tunnel") -> CrowdTask:
         "wide": _gaussian(mean, 3.0),
         "uniform": uniform,
     }
-    return CrowdTask(starts["usual"], _gaussian(-mean, variance), starts, obstacle, costs, 1.0, count)
+    return CrowdTask(starts["usual"], _gaussian(-mean, variance), starts, obstacle, costs, 1.0, count, clearance)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,19 +1,24 @@
 """Makes keypoints from unpaired samples: optimal-transport pairs, and routes under a cost."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
+import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays.checks import as_count, as_key, as_positive, check_finite
 from .._arrays.distances import BLOCK, spread, squared_distances
 from .._arrays.random import host_rng, next_key
 from .._arrays.sides import read_sides
-from .._arrays.types import Data, Sampler, Scalar
+from .._arrays.types import Data, HostPoints, Sampler, Scalar
+from .._objective.costs import ObstacleCost
 from .._objective.lagrangian import Lagrangian
-from .._objective.spline_fit import PathProblem, check_problem, fit_splines
+from .._objective.obstacles import SignedDistance
+from .._objective.spline_fit import KNOTS, PathProblem, check_problem, fit_splines
 from .._paths.keypoints import Keypoints
-from .._paths.spline import spline_values
+from .._paths.spline import knot_times, spline_values
 from .._sde.priors import Brownian
 from .sinkhorn import log_plan
 
@@ -44,13 +49,43 @@ def transport_pairs(
     return Keypoints.from_pairs(x0[:count], np.vstack(x1)[:count])
 
 
+def _best_bends(
+    problem: PathProblem, x0: HostPoints, x1: HostPoints, steps: int, rng: np.random.Generator
+) -> Float[np.ndarray, "n knots dim"]:
+    """Descent can wedge a route inside an obstacle, so each pair gets several tries."""
+
+    def descend(first_bend: np.ndarray, pace: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        bridges, costs = fit_splines(
+            problem, x0, x1, anchor_time=0, steps=steps, key=next_key(rng), times=48, pace=pace, first_bend=first_bend
+        )
+        for values in (bridges.bend, costs):
+            check_finite(values, "The routes", "Make the costs and their gradients finite.")
+        return bridges.bend, np.asarray(costs)
+
+    waves = np.sin(np.pi * np.outer(knot_times(KNOTS), [1, 2]))
+    detours = waves @ rng.standard_normal((len(x0), 2, x0.shape[1]))
+    detours *= 0.2 * np.sqrt(np.mean((x1 - x0) ** 2))
+    bend, costs = descend(np.zeros_like(detours, np.float32))
+    for first_bend in (detours.astype(np.float32), None):
+        if first_bend is None:  # Last, each starts from the best route among its neighbours'.
+            ends, tried = np.hstack([x0, x1]), rng.permutation(len(x0))[:BLOCK]
+            near = tried[squared_distances(ends, ends[tried]).argsort(1)[:, :8]]
+            excess = costs - np.sum((x1 - x0) ** 2, axis=1) / 2
+            first_bend = bend[near[np.arange(len(near)), excess[near].argmin(1)]]
+        new_bend, new_costs = descend(first_bend)
+        bend = np.where((new_costs < costs)[:, None, None], new_bend, bend)
+        costs = np.minimum(costs, new_costs)
+    # Long steps leave each route's timing jittered, which would string its followers out.
+    return descend(bend, pace=0.15)[0]
+
+
 def plan_routes(
     pairs: Keypoints,
     costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar],
     *,
     key: PRNGKeyArray,
     sigma: float | None = None,
-    steps: int = 400,
+    steps: int = 200,
 ) -> Keypoints:
     """Joins pairs by the mean paths of bridges fitted under state costs.
 
@@ -68,12 +103,23 @@ def plan_routes(
     if sigma is None:
         sigma = 0.5 * spread(x0, x1) or 0.05 * spread(np.vstack([x0, x1])) or 1.0
     noise = np.asarray(as_positive(sigma, "sigma"), np.float32)
-    problem = PathProblem(Lagrangian(costs=costs), Brownian(), None, noise)
+    objective = Lagrangian(costs=costs)
+    problem = PathProblem(objective, Brownian(), None, noise)
     check_problem(problem, x0.shape[1])
-    bridges, _ = fit_splines(
-        problem, x0, x1, anchor_time=0, steps=as_count(steps, "steps"), key=next_key(rng), times=64
-    )
-    check_finite(bridges.bend, "The routes", "Make the costs and their gradients finite.")
+    bend = _best_bends(problem, x0, x1, as_count(steps, "steps"), rng)
     ts = np.linspace(0, 1, _ROUTE_TIMES)
     line = x0[:, None] + ts[:, None] * (x1 - x0)[:, None]
-    return Keypoints.from_paths(line + spline_values(ts, bridges.bend.shape[1]) @ bridges.bend)
+    routes = Keypoints.from_paths(line + spline_values(ts, KNOTS) @ bend)
+    for cost in objective.costs:
+        if isinstance(cost, ObstacleCost) and (hits := _hits(cost.obstacle, routes.paths)):
+            warnings.warn(
+                f"{hits} of {len(routes)} routes pass through an obstacle. Raise the cost's "
+                "`weight` or `steps`, or draw the routes and pass them to `Keypoints.from_paths`.",
+                stacklevel=2,
+            )
+    return routes
+
+
+@eqx.filter_jit
+def _hits(obstacle: SignedDistance, paths: Float[np.ndarray, "k times dim"]) -> Int[Array, ""]:
+    return (jax.vmap(jax.vmap(obstacle))(paths).min(1) < 0).sum()

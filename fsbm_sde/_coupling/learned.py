@@ -23,15 +23,15 @@ class _Guess(NamedTuple):
     whitening: Float[np.ndarray, "dim dim"]
 
     @classmethod
-    def fit(cls, x: HostPoints, y: HostPoints, arrivals: HostPoints) -> "_Guess":
+    def fit(cls, x: HostPoints, y: HostPoints, arrivals: HostPoints, blur: float) -> "_Guess":
         regression, residuals = fit_regression(x, y)
         variance = float(np.vstack([arrivals, y]).var(0, dtype=np.float64).mean()) or 1.0
         identity = np.eye(x.shape[1])
         if residuals is None:
-            return cls(regression, identity / np.sqrt(0.1 * variance))
+            return cls(regression, identity / np.sqrt(0.1 * variance + blur))
         # Few residuals estimate a covariance badly, so meet a sphere half way.
         covariance = residuals.T @ residuals / len(residuals)
-        covariance = covariance / 2 + (np.mean(residuals**2) / 2 + 1e-6 * variance) * identity
+        covariance = covariance / 2 + (np.mean(residuals**2) / 2 + 1e-6 * variance + blur) * identity
         return cls(regression, np.linalg.inv(np.linalg.cholesky(covariance)).T)
 
     def cost(self, x: HostPoints, y: HostPoints) -> Matrix:
@@ -42,7 +42,7 @@ class LearnedCoupling(AbstractCoupling):
     """Pairs x0 with the x1 that lie near T(x0), T a kernel ridge regression on the known pairs.
 
     The cost is ½|T(x0) − x1|² in units of T's leave-one-out error, averaged with the same cost
-    the other way round. This is the default when keypoints are pairs.
+    the other way round. This is the default with keypoints.
 
     Args:
         refits: How often T is refitted on the known pairs and the plan's own matches.
@@ -75,8 +75,10 @@ class LearnedCoupling(AbstractCoupling):
         rng, sizes = host_rng(key), (len(source), len(target))
         order = rng.permutation(len(known))
         x0, x1 = np.asarray(known.source)[order], np.asarray(known.target)[order]
+        # Routes say which way to go; within one, diffusion may mix the followers as it will.
+        blur = 2 * sigma**2 if known.are_routes else 0.0
         # The first guesses keep half the say: only they rest on true pairs alone.
-        first = latest = (_Guess.fit(x0, x1, target), _Guess.fit(x1, x0, source))
+        first = latest = (_Guess.fit(x0, x1, target, blur), _Guess.fit(x1, x0, source, blur))
 
         def plan(rows: Rows, columns: Rows) -> Matrix:
             x, y = source[rows], target[columns]

@@ -26,6 +26,8 @@ KNOTS = 12
 _TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
 _GROUP = 64  # Bridges that see each other as their crowd.
 _MARGIN = 1e-3
+_BEND_RATE = 0.2
+_WIDTH_RATE = 1.0
 
 
 class PathProblem(eqx.Module):
@@ -52,13 +54,16 @@ class SplineDraws(eqx.Module):
     """The random times and noises of each step, which all pairs share."""
 
     times: Float[Any, "steps times"]
+    weights: Float[Any, "steps times"]
     noise: Float[Any, "steps times dim"]
 
     @classmethod
     def make(cls, rng: np.random.Generator, steps: int, times: int, dim: int) -> "SplineDraws":
         even = (np.arange(times) + rng.random((steps, times))) / times
-        ts = (_MARGIN + (1 - 2 * _MARGIN) * even).astype(np.float32)
-        return cls(ts, rng.standard_normal((steps, times, dim), np.float32))
+        # Costs spike near the ends, so sample there more often, and weight those times less.
+        ts = (0.25 * even + 0.375 * (1 - np.cos(np.pi * even))).clip(_MARGIN, 1 - _MARGIN)
+        weights = (0.25 + 0.375 * np.pi * np.sin(np.pi * even)) / times
+        return cls(ts.astype(np.float32), weights.astype(np.float32), rng.standard_normal((steps, times, dim), np.float32))
 
 
 def _running_costs(
@@ -104,24 +109,32 @@ def fit_block(
     problem: PathProblem,
     x0: Points,
     x1: Points,
+    first_bend: Float[Array, "n knots dim"] | None,
     anchor_time: Time,
-    stride: Scalar,
+    journey: Scalar,
     draws: SplineDraws,
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"], Float[Array, " n"]]:
     """The compiled spline fit. Returns the splines' knots and each pair's final objective."""
-    x0, x1 = shard_rows((x0, x1), mesh)
+    x0, x1, first_bend = shard_rows((x0, x1, first_bend), mesh)
     zeros = jnp.zeros((len(x0), KNOTS, x0.shape[1]), jnp.float32)
-    anchors, first_bend = None, zeros
+    anchors = None
     if problem.keypoints is not None and problem.objective.neighbours > 0:
         anchor = jax.vmap(problem.keypoints.anchor, (0, None, None))
         anchors = anchor(jnp.where(anchor_time == 0, x0, x1), anchor_time, problem.objective.neighbours)
-        first_bend = _route_bend(anchors)
+    if first_bend is None:
+        first_bend = zeros if anchors is None else _route_bend(anchors)
+
+    # Steps follow the journeys and the prior's push, so they suit data of any scale. A start from a
+    # route is already close, unless the prior pushes it away.
+    push = jax.vmap(lambda x: problem.prior(jnp.float32(0.5), x))((x0 + x1) / 2)
+    reach = journey * (1 if anchors is None else 0.2) + jnp.sqrt(jnp.mean(push**2))
+    stride = _BEND_RATE * reach.astype(jnp.float32)
 
     def splines(weights: Any) -> tuple[Any, Any]:
         bend, width = (jnp.einsum("km,nmd->nkd", energy_modes(KNOTS), w) for w in weights)
-        return first_bend + stride * bend, width
+        return first_bend + stride * bend, _WIDTH_RATE * width
 
     def total_cost(weights: Any, draw: SplineDraws, key: PRNGKeyArray) -> tuple[Scalar, Any]:
         group = min(_GROUP, len(x0))
@@ -132,13 +145,14 @@ def fit_block(
         over_times = jax.vmap(_running_costs, (None, None, None, 0, 0, 0))
         over_groups = jax.vmap(over_times, (None, 0, 0, None, None, None))
         keys = jr.split(key, len(draw.times))
-        costs = over_groups(problem, *grouped, draw.times, draw.noise, keys).mean(1).ravel()
+        costs = over_groups(problem, *grouped, draw.times, draw.noise, keys)
+        costs = jnp.sum(costs * draw.weights[None, :, None], axis=1).ravel()
         # A sum keeps each pair's gradient apart from the block's size; σ² makes it unitless.
         return costs.sum() / problem.sigma**2, costs
 
     steps = len(draws.times)
-    adam = optax.scale_by_adam(b1=0.7, b2=0.9)
-    rates = (RATE * (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2).astype(np.float32)
+    adam = optax.scale_by_adam(b1=0.7, b2=0.99)
+    rates = ((1 + np.cos(np.pi * np.arange(steps) / steps)) / 2).astype(np.float32)
     shares = (np.arange(steps) >= steps - min(steps, 8)).astype(np.float32) / min(steps, 8)
 
     def descend(carry: Any, inputs: Any) -> tuple[Any, None]:
@@ -164,24 +178,24 @@ def fit_splines(
     key: PRNGKeyArray,
     mesh: Mesh | None = None,
     times: int = _TIMES,
+    pace: float = 1.0,
+    first_bend: Float[np.ndarray, "n knots dim"] | None = None,
 ) -> tuple[GaussianBridge, Float[Any, " n"] | None]:
     """The bridges between the pairs, and each one's objective (None where none was fitted)."""
     if problem.is_brownian:
         return GaussianBridge.brownian(x0, x1), None
     dim = x0.shape[1]
-    # The step size follows the length of the journeys, so it suits data of any scale.
-    stride = np.asarray(np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2), np.float32)
+    journey = np.asarray(pace * np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2), np.float32)
     groups = min(max(block_rows(32) // dim, 1), -(-len(x0) // _GROUP))
     rng, time = host_rng(key), np.asarray(anchor_time, np.float32)
 
-    def run(pairs: tuple[Points, Points], key: PRNGKeyArray) -> Any:
+    def run(pairs: tuple[Points, Points, Any], key: PRNGKeyArray) -> Any:
         draws = SplineDraws.make(rng, steps, times, dim)
-        return fit_block(problem, *pairs, time, stride, draws, key, mesh)
+        return fit_block(problem, *pairs, time, journey, draws, key, mesh)
 
-    bend, log_width, costs = map_blocks(run, (x0, x1), groups * _GROUP, key)
+    bend, log_width, costs = map_blocks(run, (x0, x1, first_bend), groups * _GROUP, key)
     return GaussianBridge(x0, x1, bend, log_width), costs
 
-RATE = 0.2
 
 
 def example_point(problem: PathProblem, dim: int) -> PathPoint:

@@ -17,7 +17,7 @@ _MOST_CANDIDATES = 20_000
 def uncovered_share(source: Data, keypoints: Keypoints) -> float:
     """The share of the source that lies far from every keypoint.
 
-    Far is 1.5 times the distance within which 90% of the source would lie, were as many keypoints
+    Far is 1.5 times the distance within which 99% of the source would lie, were as many keypoints
     (at most 200) spread evenly over it. Above a few percent, some mode has no keypoint.
     """
     source, known = as_samples(source, "source"), np.asarray(keypoints.source)
@@ -25,7 +25,7 @@ def uncovered_share(source: Data, keypoints: Keypoints) -> float:
     rng = np.random.default_rng(0)
     source = source[rng.permutation(len(source))[:BLOCK]]
     even = _spread_out(source, min(len(known), 200, max(len(source) // 2, 1)), rng)
-    reach = np.quantile(nearest(source, source[even])[1], 0.9)
+    reach = np.quantile(nearest(source, source[even])[1], 0.99)
     return float(np.mean(nearest(source, known)[1] > _FAR * reach + 1e-6 * source.std()))
 
 

@@ -30,6 +30,9 @@ class Baseline(eqx.Module):
         velocity: The mean's rate of change.
         pull: (d variance/dt − σ²) / 2, which stays finite where the variance vanishes.
         scatter: The standard deviation of the bridges' drifts about the baseline's.
+        low: The least offset from the mean that any bridge's mean reaches.
+        high: The greatest.
+        stiffness: How fast a bridge draws a stray particle back to itself.
     """
 
     mean: Float[Any, "*times dim"]
@@ -37,12 +40,13 @@ class Baseline(eqx.Module):
     velocity: Float[Any, "*times dim"]
     pull: Float[Any, "*times dim"]
     scatter: Float[Any, "*times dim"]
+    low: Float[Any, "*times dim"]
+    high: Float[Any, "*times dim"]
+    stiffness: Float[Any, "*times dim"]
 
-    def standardise(self, y: Float[Array, "*times dim"]) -> Float[Array, "*times dim"]:
-        return (y - self.mean) / self.std
-
-    def drift(self, standardised: Float[Array, "*times dim"]) -> Float[Array, "*times dim"]:
-        return self.velocity + self.pull / self.std * standardised
+    def restoring(self, standardised: Float[Array, "*times dim"]) -> Float[Array, "*times dim"]:
+        """The drift, less the mean's velocity, at this many standard deviations from the mean."""
+        return self.pull / self.std * standardised
 
 
 class Frame(eqx.Module):
@@ -71,13 +75,16 @@ class Anchoring(eqx.Module):
         return 2 * dim if self.kind == "anchored" else dim
 
     def frame(self, start: Point) -> Frame:
-        zero, nothing = jnp.zeros_like(start), start[:0]
-        if self.regression is None:
+        return self.frames(start, None if self.regression is None else self.regression(start))
+
+    def frames(self, start: Float[Any, "*n dim"], guess: Float[Any, "*n dim"] | None) -> Frame:
+        """The frames of particles for which T is already known."""
+        zero, nothing = 0 * start, start[..., :0]
+        if self.regression is None or guess is None:
             return Frame(zero, zero, nothing)
-        guess = self.regression(start)
         if self.kind == "remainder":
             return Frame(start - guess, zero, nothing)
-        unit = self.regression.scale / len(start) ** 0.5
+        unit = self.regression.scale / start.shape[-1] ** 0.5
         return Frame(start, guess, (start - self.regression.centre) / unit)
 
 
@@ -93,12 +100,29 @@ class Drift(eqx.Module):
     baseline: Baseline
     anchoring: Anchoring
 
-    def __call__(self, s: Time, x: Point, frame: Frame) -> Point:
-        baseline, travel = look_up(self.baseline, s), frame.last - frame.first
-        inputs = baseline.standardise(x - frame.first - s * travel)
-        remainder = jax.lax.cond(
-            self.uses_network,
-            lambda: self.network(s, jnp.concatenate([inputs, frame.features])).astype(x.dtype),
-            lambda: jnp.zeros_like(x),
+    def origin(self, s: Time, frame: Frame) -> Point:
+        """The point that moves with the bridges' mean, as this particle sees it."""
+        return look_up(self.baseline.mean, s) + frame.first + s * (frame.last - frame.first)
+
+    def relative(self, s: Time, offset: Point, frame: Frame) -> Point:
+        """The drift of the offset from `origin`.
+
+        Solvers integrate this, so the mean path, however curved, costs them no accuracy.
+        """
+        baseline = look_up(self.baseline, s)
+
+        def with_network() -> Point:
+            # Beyond the bridges a network only guesses; the exact drift is the nearest bridge's.
+            inside = jnp.clip(offset, baseline.low, baseline.high)
+            inputs = inside / baseline.std
+            output = self.network(s, jnp.concatenate([inputs, frame.features]))
+            learned = baseline.restoring(inputs) + baseline.scatter * output.astype(offset.dtype)
+            return learned - baseline.stiffness * (offset - inside)
+
+        return jax.lax.cond(
+            self.uses_network, with_network, lambda: baseline.restoring(offset / baseline.std)
         )
-        return travel + baseline.drift(inputs) + baseline.scatter * remainder
+
+    def __call__(self, s: Time, x: Point, frame: Frame) -> Point:
+        travel = look_up(self.baseline.velocity, s) + frame.last - frame.first
+        return travel + self.relative(s, x - self.origin(s, frame), frame)

@@ -1,19 +1,21 @@
 """Kernel ridge regression on pairs, tuned by closed-form leave-one-out."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import solve_triangular
 
 from .._arrays.distances import blocks, squared_distances
 from .._arrays.storage import storable
 from .._arrays.types import HostPoints, Point
 
 _MOST_ROWS = 4096
-_MOST_CENTRES = 400
+_MOST_CENTRES = 1024
+_SEARCH_ROWS = 400  # The kernel is chosen on these, and then fitted on all.
 _RIDGES = 10.0 ** np.array([-3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2])
 
 
@@ -45,18 +47,24 @@ class Regression(eqx.Module):
         return np.concatenate(parts).astype(np.float32)
 
 
-def _features(
-    u: HostPoints, centres: HostPoints
-) -> Iterator[tuple[float, float, Float[np.ndarray, "centres rank"], Float[np.ndarray, "n f"]]]:
-    """Each candidate kernel, as (sharpness, linear gain, Nyström map, features)."""
-    to_centres, among_centres = squared_distances(u, centres), squared_distances(centres, centres)
-    for sharpness in (0.25, 0.7, 2.0, 6.0):
-        values, vectors = np.linalg.eigh(np.exp(-sharpness * among_centres))
-        kept = values > 1e-4  # Smaller ones need weights too large for float32.
-        nystrom = vectors[:, kept] / np.sqrt(values[kept])
-        bumps = np.exp(-sharpness * to_centres) @ nystrom
-        for gain in (0.3, 1.0, 30.0) if sharpness == 0.7 else (0.3, 1.0):
-            yield sharpness, gain, nystrom, np.hstack([gain * u, bumps])
+class _Kernel(NamedTuple):
+    sharpness: float
+    gain: float  # Of the linear part, against the bumps.
+
+
+class _Fit(NamedTuple):
+    error: float
+    kernel: _Kernel
+    residuals: HostPoints
+    share: Float[np.ndarray, " dim"]
+    linear: Float[np.ndarray, "dim dim"]
+    weights: Float[np.ndarray, "centres dim"]
+    intercept: Float[np.ndarray, " dim"]
+
+
+_KERNELS = [_Kernel(s, gain) for s in (0.25, 0.7, 2.0, 6.0) for gain in (0.3, 1.0)] + [
+    _Kernel(0.7, 30.0)
+]
 
 
 def _carry_overs(u: HostPoints, v: HostPoints) -> list[tuple[Float[np.ndarray, " dim"], float]]:
@@ -74,6 +82,40 @@ def _carry_overs(u: HostPoints, v: HostPoints) -> list[tuple[Float[np.ndarray, "
     ]
 
 
+def _fit_kernel(u: HostPoints, v: HostPoints, centres: HostPoints, kernel: _Kernel) -> _Fit:
+    """The best ridge and carry-over for one kernel, in Nyström's features."""
+    rows, dim = u.shape
+    among = np.exp(-kernel.sharpness * squared_distances(centres, centres))
+    # The jitter keeps the weights small enough for float32.
+    root = np.linalg.cholesky(among + 1e-4 * np.eye(len(centres)))
+    nystrom = solve_triangular(root, np.eye(len(centres)), lower=True).T
+    bumps = np.exp(-kernel.sharpness * squared_distances(u, centres)) @ nystrom
+    features = np.hstack([kernel.gain * u, bumps])
+    offset = features.mean(0)
+    features -= offset
+    wide = rows < features.shape[1]
+    values, vectors = np.linalg.eigh(features @ features.T if wide else features.T @ features)
+    values, vectors = values[values > 1e-8], vectors[:, values > 1e-8]
+    vectors = features.T @ vectors / np.sqrt(values) if wide else vectors
+    scores = features @ vectors
+    shrinks = 1 / (values + _RIDGES[:, None])
+    rooms = np.maximum(1 - 1 / rows - shrinks @ (scores**2).T, 1e-9)
+
+    def candidates() -> Iterator[tuple[Any, ...]]:
+        for share, flattery in _carry_overs(u, v):
+            rest = v - share * u
+            projected = scores.T @ rest
+            for shrink, room in zip(shrinks, rooms, strict=True):
+                solution = shrink[:, None] * projected
+                residuals = (rest - scores @ solution) / room[:, None]
+                yield flattery * np.mean(residuals**2), residuals, share, solution
+
+    error, residuals, share, solution = min(candidates(), key=lambda candidate: candidate[0])
+    weights = vectors @ solution
+    linear, bump_weights = kernel.gain * weights[:dim], nystrom @ weights[dim:]
+    return _Fit(error, kernel, residuals, share, linear, bump_weights, -offset @ weights)
+
+
 def fit_regression(x: HostPoints, y: HostPoints) -> tuple[Regression, HostPoints | None]:
     """Fits y from x. Also returns leave-one-out residuals, or None below three distinct pairs.
 
@@ -81,8 +123,8 @@ def fit_regression(x: HostPoints, y: HostPoints) -> tuple[Regression, HostPoints
     """
     x, y = x[:_MOST_ROWS].astype(np.float64), y[:_MOST_ROWS].astype(np.float64)
     # A repeated pair would vouch for itself when left out.
-    distinct = np.sort(np.unique(np.hstack([x, y]), axis=0, return_index=True)[1])
-    x, y = x[distinct], y[distinct]
+    _, first, which = np.unique(np.hstack([x, y]), True, True, axis=0)
+    x, y, which = x[np.sort(first)], y[np.sort(first)], first.argsort().argsort()[which]
     (rows, dim), centre, mean = x.shape, x.mean(0), y.mean(0)
     scale = np.sqrt(x.var(0).sum())
     if rows < 3 or scale == 0:
@@ -90,34 +132,15 @@ def fit_regression(x: HostPoints, y: HostPoints) -> tuple[Regression, HostPoints
         return _assemble(centre, 1.0, mean, np.eye(dim), none, 0.0, none), None
 
     u, v = (x - centre) / scale, (y - mean) / scale
-    centres, carry_overs = u[:_MOST_CENTRES], _carry_overs(u, v)
-    best: tuple[Any, ...] = (np.inf,)
-    for sharpness, gain, nystrom, features in _features(u, centres):
-        offset = features.mean(0)
-        features = features - offset
-        values, vectors = np.linalg.eigh(features.T @ features)
-        kept = values > 1e-12 * values[-1]
-        values, vectors = values[kept], vectors[:, kept]
-        scores = features @ vectors
-        shrinks = 1 / (values + _RIDGES[:, None])
-        slack = np.maximum(1 - 1 / rows - shrinks @ (scores**2).T, 1e-9)
-        scores = scores.astype(np.float32)  # The search below is most of the work.
-        for share, flattery in carry_overs:
-            rest = (v - share * u).astype(np.float32)
-            projected = scores.T @ rest
-            for shrink, room in zip(shrinks.astype(np.float32), slack, strict=True):
-                solution = shrink[:, None] * projected
-                misfit = rest - scores @ solution
-                error = flattery * np.mean(np.einsum("nd,nd->n", misfit, misfit) / room**2)
-                if error < best[0]:
-                    fitted = (sharpness, gain, nystrom, offset, share, vectors, solution)
-                    best = (error, misfit / room[:, None], fitted)
-    _, residuals, (sharpness, gain, nystrom, offset, share, vectors, solution) = best
-    weights = vectors @ solution
-    linear = gain * weights[:dim] + np.diag(share)
-    mean = mean - scale * offset @ weights
-    model = _assemble(centre, scale, mean, linear, centres, sharpness, nystrom @ weights[dim:])
-    return model, scale * residuals
+    few = slice(_SEARCH_ROWS)
+    searched = (u[few] - u[few].mean(0), v[few] - v[few].mean(0))
+    fits = (_fit_kernel(*searched, searched[0], kernel) for kernel in _KERNELS)
+    best, centres = min(fits, key=lambda fit: fit.error), u[:_MOST_CENTRES]
+    if rows > _SEARCH_ROWS:
+        best = _fit_kernel(u, v, centres, best.kernel)
+    linear, mean = best.linear + np.diag(best.share), mean + scale * best.intercept
+    model = _assemble(centre, scale, mean, linear, centres, best.kernel.sharpness, best.weights)
+    return model, scale * best.residuals[which]
 
 
 def _assemble(*fields: Any) -> Regression:

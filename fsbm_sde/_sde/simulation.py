@@ -39,16 +39,26 @@ def simulate_block(
     x = shard_rows(x, mesh)
     frames = jax.vmap(drift.anchoring.frame)(x)
 
-    def field(s: Time, y: Points) -> Points:
-        total = jax.vmap(drift, in_axes=(None, 0, 0))(s, y, frames)
+    last_start = jnp.max(jnp.where(grid < 1, grid, 0))
+
+    def origins(s: Time) -> Points:
+        return jax.vmap(drift.origin, (None, 0))(s, frames)
+
+    def field(s: Time, offsets: Points) -> Points:
+        s = jnp.minimum(s, last_start)  # Heun looks at s = 1, where a drift may be singular.
+        relative = jax.vmap(drift.relative, (None, 0, 0))(s, offsets, frames)
         if live is None:
-            return total
+            return relative
         # The control stays as learned, against the frozen field; only the prior goes live.
         t, sign = (s, 1) if live.direction == "forward" else (1 - s, -1)
+        y = origins(s) + offsets
         frozen = jax.vmap(lambda point: live.prior(t, point))(y).astype(y.dtype)
-        return total + sign * (live_drift(live.prior, t, y) - frozen)
+        return relative + sign * (live_drift(live.prior, t, y) - frozen)
 
-    return replicate(solve(field, sigma, x, grid, saved, solver, key), mesh)
+    offsets = solve(field, sigma, x - origins(grid[0]), grid, saved, solver, key)
+    paths = offsets + jax.vmap(origins, out_axes=1)(grid[saved])
+    # At the start, return x itself, free of the round trip's rounding.
+    return replicate(jnp.where(saved[None, :, None] == 0, x[:, None], paths), mesh)
 
 
 def simulate_guided(
@@ -92,7 +102,7 @@ def simulate(
     sigma: float,
     key: PRNGKeyArray,
     solver: diffrax.AbstractSolver | None = None,
-    solver_steps: int = 256,
+    solver_steps: int = 128,
 ) -> Float[Array, "n times dim"]:
     """Simulates dX = f(t, X) dt + σ dW with no control.
 
@@ -102,7 +112,7 @@ def simulate(
         ts: The times to return, in [0, 1].
         sigma: The diffusion.
         key: Seeds the noise.
-        solver: A Diffrax solver; Euler by default.
+        solver: A Diffrax solver; Heun by default.
         solver_steps: The number of its steps.
 
     Returns:
@@ -112,7 +122,7 @@ def simulate(
     prior = as_prior(prior)
     check_population_prior(prior, x.shape[1])
     grid, saved = step_grid(as_count(solver_steps, "solver_steps"), as_times(ts))
-    name = solver_name(diffrax.Euler() if solver is None else solver)
+    name = solver_name(diffrax.Heun() if solver is None else solver)
     noise = jnp.float32(as_positive(sigma, "sigma"))
     paths = _simulate_prior(prior, noise, x, grid, saved, as_key(key), name)
     check_finite(paths, "The prior's paths", "Weaken the prior, or raise `solver_steps`.")

@@ -16,7 +16,7 @@ def _cosine_grid(steps: int) -> Float[np.ndarray, " nodes"]:
 
 
 def table_times() -> Float[np.ndarray, " nodes"]:
-    return _cosine_grid(_NODES - 1).clip(EDGE, 1 - EDGE)
+    return _cosine_grid(_NODES - 1)
 
 
 def look_up(tables: PyTree[Float[Array, "nodes ..."]], t: Time) -> PyTree[Array]:

@@ -133,8 +133,9 @@ def match(
                 (examples.bridges, examples.features),
             )
             moments = jax.vmap(GaussianBridge.at, (0, 0, None))(bridges, ts, examples.sigma)
-            inputs = baseline.standardise(moments.sample(noise))
-            wanted = moments.drift(noise, examples.sigma) - baseline.drift(inputs)
+            inputs = (moments.sample(noise) - baseline.mean) / baseline.std
+            wanted = moments.drift(noise, examples.sigma) - baseline.velocity
+            wanted = wanted - baseline.restoring(inputs)
             outputs = jax.vmap(eqx.combine(weights, structure))(ts, jnp.hstack([inputs, features]))
             alone = matching_loss(jnp.zeros_like(wanted), wanted, baseline.scatter)
             return matching_loss(baseline.scatter * outputs, wanted, baseline.scatter), alone
@@ -160,12 +161,11 @@ def match(
             weights = eqx.apply_updates(weights, updates)
             return weights, state, jax.tree.map(jnp.add, total, weights), total_loss + value
 
-        # Check −1 takes no steps: it scores the network as it came, with no second trace.
-        trains = progress.check >= 0
-        carry = (progress.weights, progress.optimiser_state, progress.weights, jnp.float32(0))
-        weights, state, total, total_loss = jax.lax.fori_loop(0, steps * trains, descend, carry)
+        zeros = jax.tree.map(jnp.zeros_like, first)
+        carry = (progress.weights, progress.optimiser_state, zeros, jnp.float32(0))
+        weights, state, total, total_loss = jax.lax.fori_loop(0, steps, descend, carry)
         # The mean over the steps is free of the jitter of any one of them.
-        average = jax.tree.map(lambda leaf: leaf / (1 + steps * trains), total)
+        average = jax.tree.map(lambda leaf: leaf / steps, total)
         scores, alone = validate(average)
         is_best = scores.mean() < progress.best_scores.mean()
         helps = _clearly_below(scores, alone, 2.0)
@@ -185,7 +185,7 @@ def match(
         patient = progress.check - progress.last_good_check <= _PATIENCE
         return (progress.check < checks) & patient & jnp.isfinite(progress.losses).all()
 
-    start, unscored = jnp.int32(-1), jnp.full(len(draws.validation_rows), jnp.inf, jnp.float32)
+    start, unscored = jnp.int32(0), jnp.full(len(draws.validation_rows), jnp.inf, jnp.float32)
     state, losses = optimiser.init(first), jnp.zeros((checks, 2), jnp.float32)
     progress = _Progress(start, first, state, first, jnp.bool(False), unscored, start, losses)
     end = jax.lax.while_loop(goes_on, train, progress)

@@ -37,17 +37,17 @@ class Options(TypedDict, total=False):
             none otherwise.
         costs: State costs, as for `Lagrangian`.
         objective: The whole objective, in place of `guidance` and `costs`.
-        coupling: The static coupling. By default `LearnedCoupling()` with pairs, and
-            `IndependentCoupling()` otherwise.
+        coupling: The static coupling. By default a `LearnedCoupling` with keypoints, and
+            `IndependentCoupling()` without.
         drift: What the drift knows of a particle's start. By default "markov" without pairs,
             "remainder" with some, and "anchored" when every sample is paired.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
-        solver: A Diffrax solver. By default `diffrax.Euler()`.
-        solver_steps: Its steps. By default 64.
-        rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift,
-            and 2 otherwise.
+        solver: A Diffrax solver. By default `diffrax.Heun()`.
+        solver_steps: Its steps. By default 32, or 48 with guidance or costs.
+        rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift
+            without routes, and 2 otherwise.
         steps: The most matching steps in a round. By default 1,500.
         batch_size: Bridges in a matching step. By default 256.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
@@ -179,15 +179,16 @@ def settle(
     steps, rows = count("steps", 1500), max(len(source), len(target))
     bridges = min(max(rows, 8192), 131072)
     if not problem.is_brownian:  # Then each bridge costs a spline fit.
-        bridges = min(bridges, max(163840 // dim, 4096) if problem.is_kinetic else 4096)
+        bridges = min(bridges, max(65536 // dim, 4096) if problem.is_kinetic else 4096)
+    coupling = IndependentCoupling() if keypoints is None else LearnedCoupling(refits=int(has_pairs))
     return Settings(
         problem=problem,
-        coupling=given.get("coupling", LearnedCoupling() if has_pairs else IndependentCoupling()),
+        coupling=given.get("coupling", coupling),
         drift=drift,
         optimiser=given.get("optimiser") or default_optimiser(steps, 6e-3 if dim <= 4 else 2e-3),
-        solver=solver_name(given.get("solver", diffrax.Euler())),
-        solver_steps=count("solver_steps", 64),
-        rounds=count("rounds", 4 if drift == "markov" else 2, least=2),
+        solver=solver_name(given.get("solver", diffrax.Heun())),
+        solver_steps=count("solver_steps", 32 if problem.is_kinetic else 48),
+        rounds=count("rounds", 4 if drift == "markov" and not has_routes else 2, least=2),
         steps=steps,
         batch_size=count("batch_size", 256),
         bridges=count("bridges", bridges, least=2),

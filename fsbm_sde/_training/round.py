@@ -16,9 +16,9 @@ from .._arrays.devices import to_host
 from .._arrays.distances import energy_distance
 from .._arrays.random import even_draws, next_key
 from .._arrays.types import Direction, HostPoints, Scalar
-from .._objective.spline_fit import fit_splines
+from .._objective.spline_fit import PathProblem, fit_splines
 from .._paths.bridge import GaussianBridge
-from .._sde.drift import Anchoring, Drift, Frame, Network
+from .._sde.drift import Drift, Frame, Network
 from .._sde.guided import GuidedSDE
 from .._sde.population import depends_on_population, freeze
 from .._sde.priors import AbstractPrior
@@ -108,19 +108,13 @@ def _bridges(
     return bridges, float(costs.mean()), frozen_on(bridges)
 
 
-@eqx.filter_jit
-def _frames(anchoring: Anchoring, starts: HostPoints) -> Frame:
-    return jax.vmap(anchoring.frame)(starts)
-
-
-def examples_from(bridges: GaussianBridge, anchoring: Anchoring, sigma: Any) -> Examples:
+def examples_from(bridges: GaussianBridge, frames: Frame, problem: PathProblem) -> Examples:
     """The bridges as the network sees them."""
-    features = bridges.start[:, :0]
-    if anchoring.regression is not None:
-        frames = to_host(_frames(anchoring, bridges.start))
-        start, end = bridges.start - frames.first, bridges.end - frames.last
-        bridges, features = dataclasses.replace(bridges, start=start, end=end), frames.features
-    return Examples(bridges, features, measure_baseline(bridges, float(sigma)), sigma)
+    start, end = bridges.start - frames.first, bridges.end - frames.last
+    bridges = dataclasses.replace(bridges, start=start, end=end)
+    follows_routes = problem.objective.neighbours > 0 and problem.keypoints.are_routes  # pyright: ignore[reportOptionalMemberAccess]
+    baseline = measure_baseline(bridges, float(problem.sigma), trim=follows_routes)
+    return Examples(bridges, frames.features, baseline, problem.sigma)
 
 
 def _train(
@@ -132,9 +126,9 @@ def _train(
         match(to_host(network), examples, draws, settings.optimiser, settings.early_stopping, settings.mesh)
     )
     losses = losses[:made]
-    if made < 1 or not np.isfinite(losses).all() or losses[-1, 0] > _WORSE_THAN_NOTHING:
+    if not np.isfinite(losses).all() or losses[-1, 0] > _WORSE_THAN_NOTHING:
         raise DivergenceError(
-            f"The matching loss diverged to {losses[-1, 0] if made > 0 else np.nan:.3g}. Lower the "
+            f"The matching loss diverged to {losses[-1, 0]:.3g}. Lower the "
             "optimiser's learning rate, and check that the network's outputs are finite."
         )
     return network, helps, losses, int(made) * draws.windows.shape[1]
@@ -189,7 +183,8 @@ def step(state: State) -> tuple[State, Round]:
         bridges, lagrangian, prior = _bridges(x0, x1, last_prior, anchor_time, settings, rng)
     with _timed(seconds, "matching"):
         oriented = bridges if forward else bridges.reversed()
-        examples = examples_from(oriented, leaving.anchoring, model.sigma)
+        frames = leaving.anchoring.frames(starts, leaving.guesses)
+        examples = examples_from(oriented, frames, settings.problem)
         network = setup.first_network if own is None else own.learned.network
         network, helps, losses, steps = _train(network, examples, held, settings, rng)
         sde = GuidedSDE(Drift(network, helps, examples.baseline, leaving.anchoring), prior, direction)

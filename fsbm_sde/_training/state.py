@@ -39,6 +39,7 @@ class Side:
         coupled: The row of each pair that the static coupling drew.
         held_back: Rows on which no network is trained to arrive.
         anchoring: For the drift that leaves this side.
+        guesses: Its regression's guess for each coupled pair, made without that pair.
     """
 
     samples: HostPoints
@@ -46,6 +47,7 @@ class Side:
     coupled: Rows
     held_back: Bool[np.ndarray, " n"]
     anchoring: Anchoring
+    guesses: HostPoints | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,15 +76,24 @@ class State:
     _setup: Setup = dataclasses.field(repr=False)
 
 
-def _anchoring(kind: str, starts: HostPoints, rows: Rows, ends: HostPoints, known: Rows) -> Anchoring:
+def _anchoring(
+    kind: str, starts: HostPoints, rows: Rows, ends: HostPoints, known: Rows
+) -> tuple[Anchoring, HostPoints | None]:
+    """Regresses the coupled pairs' ends on their starts. Also returns each pair's guess."""
     if kind == "markov":
-        return Anchoring(kind, None)
+        return Anchoring(kind, None), None
     # One row for each start, or its other draws would vouch for it in leave-one-out.
     used, first, which, counts = np.unique(rows, True, True, True)
-    totals = np.zeros((len(used), ends.shape[1]))
-    np.add.at(totals, which, ends)
+    means = np.zeros((len(used), ends.shape[1]))
+    np.add.at(means, which, ends / counts[which, None])
     order = np.lexsort((first, ~np.isin(used, known)))
-    return Anchoring(kind, fit_regression(starts[used[order]], (totals / counts[:, None])[order])[0])
+    regression, residuals = fit_regression(starts[used[order]], means[order])
+    guesses = regression.predict(starts[used])
+    if residuals is not None:
+        # Training must meet guesses as poor as new samples get, or outputs spread too little.
+        fitted = order[: len(residuals)]
+        guesses[fitted] = means[fitted] - residuals
+    return Anchoring(kind, regression), guesses[which]
 
 
 def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
@@ -141,8 +152,8 @@ def init(
     def side(here: int) -> Side:
         x, ends = samples[here], samples[1 - here][coupled[1 - here]]
         held_back = _hold_back(len(x), known[here], rng) & settings.early_stopping
-        anchoring = _anchoring(settings.drift, x, coupled[here], ends, known[here])
-        return Side(x, known[here], coupled[here], held_back, anchoring)
+        anchoring, guesses = _anchoring(settings.drift, x, coupled[here], ends, known[here])
+        return Side(x, known[here], coupled[here], held_back, anchoring, guesses)
 
     setup = Setup(settings, side(0), side(1), held_out, network, int(rng.integers(2**63)))
     scored = [x[rng.permutation(len(x))[:SCORED_ROWS]] for x in samples]
