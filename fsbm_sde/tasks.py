@@ -38,7 +38,6 @@ class CrowdTask:
         costs: GSBM's state costs: the obstacles', then congestion or entropy.
         sigma: The diffusion.
         keypoint_count: How many routes `routes` plans by default.
-        clearance: The distance that those keep from the obstacles, where there is room.
     """
 
     source: Sampler
@@ -48,13 +47,14 @@ class CrowdTask:
     costs: tuple[ObstacleCost, AbstractStateCost]
     sigma: float
     keypoint_count: int
-    clearance: float
 
-    def routes(self, count: int | None = None, *, key: PRNGKeyArray) -> Keypoints:
+    def routes(
+        self, count: int | None = None, *, key: PRNGKeyArray, clearance: float = 0.6
+    ) -> Keypoints:
         """Optimal-transport pairs, joined by routes that keep clear of the obstacles."""
         rng, count = host_rng(as_key(key)), self.keypoint_count if count is None else count
         pairs = transport_pairs(self.source, self.target, count, key=next_key(rng))
-        cost = ObstacleCost(self.obstacle, clearance=self.clearance)
+        cost = ObstacleCost(self.obstacle, clearance=clearance)
         return plan_routes(pairs, cost, sigma=0.1 * self.sigma, key=next_key(rng))
 
 
@@ -64,10 +64,10 @@ def crowd(name: Literal["s-tunnel", "v-neck"] = "s-tunnel") -> CrowdTask:
     if name == "s-tunnel":
         mean, variance, count, radii = np.array([-11.0, -1.0]), 0.5, 100, (4.5**0.5, 90**0.5)
         obstacle = Ellipse((5.0, 6.0), radii) | Ellipse((-5.0, -6.0), radii)
-        costs, clearance = (ObstacleCost(obstacle, 1500.0), CongestionCost(50.0)), 1.5
+        costs = (ObstacleCost(obstacle, 1500.0), CongestionCost(50.0))
     else:
         mean, variance, count, obstacle = np.array([-7.0, 0.0]), 0.2, 20, VNeck()
-        costs, clearance = (ObstacleCost(obstacle, 3000.0), EntropyCost(8.0)), 0.6
+        costs = (ObstacleCost(obstacle, 3000.0), EntropyCost(8.0))
 
     def uniform(key: PRNGKeyArray, n: int) -> HostPoints:
         return (mean + host_rng(as_key(key)).uniform(-3, 3, (n, 2))).astype(np.float32)
@@ -78,7 +78,9 @@ def crowd(name: Literal["s-tunnel", "v-neck"] = "s-tunnel") -> CrowdTask:
         "wide": _gaussian(mean, 3.0),
         "uniform": uniform,
     }
-    return CrowdTask(starts["usual"], _gaussian(-mean, variance), starts, obstacle, costs, 1.0, count, clearance)
+    return CrowdTask(
+        starts["usual"], _gaussian(-mean, variance), starts, obstacle, costs, 1.0, count
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +104,9 @@ class OpinionTask:
 
 def opinions(dim: int = 100, *, key: PRNGKeyArray | None = None) -> OpinionTask:
     """Opinion depolarization. `key` seeds the topic; two dimensions have GSBM's milder setting."""
-    first, goal, strength = (0.5, 3.0, 3.0) if as_count(dim, "dim", least=2) == 2 else (4.0, 4.0, 6.0)
+    first, goal, strength = (
+        (0.5, 3.0, 3.0) if as_count(dim, "dim", least=2) == 2 else (4.0, 4.0, 6.0)
+    )
     source = _gaussian(np.zeros(dim), np.r_[first, np.full(dim - 1, 0.25)])
     prior = Polarize(dim, strength, key=key)
     return OpinionTask(source, _gaussian(np.zeros(dim), goal), goal, prior, 0.5)

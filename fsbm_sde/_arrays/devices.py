@@ -31,7 +31,9 @@ def as_mesh(devices: Devices) -> Mesh | None:
 
 def shard_rows(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Inside a compiled function, splits each array's first axis over the devices."""
-    return tree if mesh is None else eqx.filter_shard(tree, NamedSharding(mesh, PartitionSpec("rows")))
+    return (
+        tree if mesh is None else eqx.filter_shard(tree, NamedSharding(mesh, PartitionSpec("rows")))
+    )
 
 
 def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:

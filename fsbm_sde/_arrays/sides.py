@@ -27,7 +27,10 @@ def read_sides(
 ) -> tuple[HostPoints, HostPoints]:
     """Both sides as checked float32 arrays. A sampler is asked for `draws` rows."""
     check_same_columns(source=column_names(source), target=column_names(target))
-    sides = {"source": _read(source, "source", draws, rng), "target": _read(target, "target", draws, rng)}
+    sides = {
+        "source": _read(source, "source", draws, rng),
+        "target": _read(target, "target", draws, rng),
+    }
     check_same_dim(**sides)
     scale = spread(*sides.values())
     if 0 < scale < 1e-7:

@@ -55,7 +55,9 @@ class IndependentCoupling(AbstractCoupling):
 def locate(samples: HostPoints, known: HostPoints) -> tuple[HostPoints, Rows]:
     """Each known point's row among the samples, to which the missing ones are appended."""
     free: dict[bytes, list[int]] = defaultdict(list)
-    for row in np.flatnonzero(np.isin(samples[:, 0], known[:, 0]) & np.isin(samples[:, -1], known[:, -1])):
+    for row in np.flatnonzero(
+        np.isin(samples[:, 0], known[:, 0]) & np.isin(samples[:, -1], known[:, -1])
+    ):
         free[samples[row].tobytes()].append(int(row))
     rows, missing, claimed = [], [], {}
     for point in known:
@@ -91,7 +93,9 @@ def draw_pairs(
         pairs = np.stack(known)[:, even_draws(rng, len(known[0]), count - drawn)]
     if drawn > 0:
         # Where one side is all paired, the other's spare rows still need partners.
-        free = [rows if len(rows) else np.arange(len(x)) for x, rows in zip(sides, free, strict=True)]
+        free = [
+            rows if len(rows) else np.arange(len(x)) for x, rows in zip(sides, free, strict=True)
+        ]
         i, j = coupling(
             source[free[0]], target[free[1]], keypoints, sigma=sigma, count=drawn, key=next_key(rng)
         )

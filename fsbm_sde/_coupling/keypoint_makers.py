@@ -56,7 +56,15 @@ def _best_bends(
 
     def descend(first_bend: np.ndarray, pace: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         bridges, costs = fit_splines(
-            problem, x0, x1, anchor_time=0, steps=steps, key=next_key(rng), times=48, pace=pace, first_bend=first_bend
+            problem,
+            x0,
+            x1,
+            anchor_time=0,
+            steps=steps,
+            key=next_key(rng),
+            times=48,
+            pace=pace,
+            first_bend=first_bend,
         )
         for values in (bridges.bend, costs):
             check_finite(values, "The routes", "Make the costs and their gradients finite.")

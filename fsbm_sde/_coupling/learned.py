@@ -31,11 +31,15 @@ class _Guess(NamedTuple):
             return cls(regression, identity / np.sqrt(0.1 * variance + blur))
         # Few residuals estimate a covariance badly, so meet a sphere half way.
         covariance = residuals.T @ residuals / len(residuals)
-        covariance = covariance / 2 + (np.mean(residuals**2) / 2 + 1e-6 * variance + blur) * identity
+        covariance = (
+            covariance / 2 + (np.mean(residuals**2) / 2 + 1e-6 * variance + blur) * identity
+        )
         return cls(regression, np.linalg.inv(np.linalg.cholesky(covariance)).T)
 
     def cost(self, x: HostPoints, y: HostPoints) -> Matrix:
-        return squared_distances(self.regression.predict(x) @ self.whitening, y @ self.whitening) / 2
+        return (
+            squared_distances(self.regression.predict(x) @ self.whitening, y @ self.whitening) / 2
+        )
 
 
 class LearnedCoupling(AbstractCoupling):

@@ -58,7 +58,7 @@ class DistanceGuidance(AbstractGuidance):
     """G = α (d(x − k(t)) − d₀)²: keep the starting distance d₀ from the nearest keypoint k.
 
     Args:
-        strength: α, which has no units. By default 300 / dim, and at least 3.
+        strength: α, which has no units. By default 200 / dim, and at least 3.
         norm: The distance d. The paper's experiments use "l1".
         neighbours: Averages G over this many nearest keypoints.
     """
@@ -75,7 +75,7 @@ class DistanceGuidance(AbstractGuidance):
         self.norm, self.neighbours = norm, as_count(neighbours, "neighbours")
 
     def _strength(self, dim: int) -> Scalar | float:
-        return max(300 / dim, 3.0) if self.strength is None else self.strength
+        return max(200 / dim, 3.0) if self.strength is None else self.strength
 
     def _distance(self, offsets: Float[Array, "k dim"], anchor: Anchor) -> Float[Array, " k"]:
         if self.norm == "l1":

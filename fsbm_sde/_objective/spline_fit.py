@@ -63,7 +63,11 @@ class SplineDraws(eqx.Module):
         # Costs spike near the ends, so sample there more often, and weight those times less.
         ts = (0.25 * even + 0.375 * (1 - np.cos(np.pi * even))).clip(_MARGIN, 1 - _MARGIN)
         weights = (0.25 + 0.375 * np.pi * np.sin(np.pi * even)) / times
-        return cls(ts.astype(np.float32), weights.astype(np.float32), rng.standard_normal((steps, times, dim), np.float32))
+        return cls(
+            ts.astype(np.float32),
+            weights.astype(np.float32),
+            rng.standard_normal((steps, times, dim), np.float32),
+        )
 
 
 def _running_costs(
@@ -122,7 +126,9 @@ def fit_block(
     anchors = None
     if problem.keypoints is not None and problem.objective.neighbours > 0:
         anchor = jax.vmap(problem.keypoints.anchor, (0, None, None))
-        anchors = anchor(jnp.where(anchor_time == 0, x0, x1), anchor_time, problem.objective.neighbours)
+        anchors = anchor(
+            jnp.where(anchor_time == 0, x0, x1), anchor_time, problem.objective.neighbours
+        )
     if first_bend is None:
         first_bend = zeros if anchors is None else _route_bend(anchors)
 
@@ -195,7 +201,6 @@ def fit_splines(
 
     bend, log_width, costs = map_blocks(run, (x0, x1, first_bend), groups * _GROUP, key)
     return GaussianBridge(x0, x1, bend, log_width), costs
-
 
 
 def example_point(problem: PathProblem, dim: int) -> PathPoint:

@@ -36,7 +36,9 @@ def choose_keypoints(samples: Data, count: int, *, key: PRNGKeyArray) -> Int[np.
     """
     samples, rng = as_samples(samples, "samples"), host_rng(as_key(key))
     if as_count(count, "count") > len(samples):
-        raise ValueError(f"`count` is {count}, but `samples` has {len(samples)} rows. Ask for fewer.")
+        raise ValueError(
+            f"`count` is {count}, but `samples` has {len(samples)} rows. Ask for fewer."
+        )
     rows = rng.permutation(len(samples))[: max(_MOST_CANDIDATES, count)]
     return rows[_spread_out(samples[rows], count, rng)]
 

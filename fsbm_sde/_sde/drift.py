@@ -30,7 +30,7 @@ class Baseline(eqx.Module):
         velocity: The mean's rate of change.
         pull: (d variance/dt − σ²) / 2, which stays finite where the variance vanishes.
         scatter: The standard deviation of the bridges' drifts about the baseline's.
-        low: The least offset from the mean that any bridge's mean reaches.
+        low: The least offset from the mean that the bridges reach.
         high: The greatest.
         stiffness: How fast a bridge draws a stray particle back to itself.
     """

@@ -148,5 +148,7 @@ def _assemble(*fields: Any) -> Regression:
         np.asarray(field, np.float32) for field in fields
     )
     # One shape for any number of pairs, so that both directions share one compilation.
-    centres, weights = (np.pad(a, [(0, _MOST_CENTRES - len(a)), (0, 0)]) for a in (centres, weights))
+    centres, weights = (
+        np.pad(a, [(0, _MOST_CENTRES - len(a)), (0, 0)]) for a in (centres, weights)
+    )
     return Regression(centre, scale, mean, linear, centres, sharpness, weights)

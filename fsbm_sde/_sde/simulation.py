@@ -82,7 +82,9 @@ def simulate_guided(
 
     def run(block: Points, key: PRNGKeyArray) -> Float[Array, "n times dim"]:
         interacting = sde if live else None
-        return simulate_block(sde.learned, interacting, sigma, block, grid, saved, key, solver, mesh)
+        return simulate_block(
+            sde.learned, interacting, sigma, block, grid, saved, key, solver, mesh
+        )
 
     return map_blocks(run, x, len(x) if live else size, key)
 

@@ -14,7 +14,9 @@ _TAIL = 0.005
 
 
 def _extent(
-    offsets: Float[np.ndarray, "dim points n"], position: Float[np.ndarray, "times points"], trim: bool
+    offsets: Float[np.ndarray, "dim points n"],
+    position: Float[np.ndarray, "times points"],
+    trim: bool,
 ) -> Float[np.ndarray, "2 times dim"]:
     """The mean paths' least and greatest offsets: exact at every other time, interpolated between."""
     weights, ts = position[::2].astype(np.float32), table_times()
@@ -54,12 +56,15 @@ def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Basel
     log_width = bridges.log_width[: _WIDTH_ROWS if knots else 1]
     width = sigma * np.sqrt(t * (1 - t)) * np.exp(values @ log_width)
     widening = width * (slopes @ log_width + (0.5 - t) / (t * (1 - t)))
-    variance = between(position, position).clip(0) + np.mean(width**2, axis=0)
+    of_means = between(position, position).clip(0)
+    variance = of_means + np.mean(width**2, axis=0)
     pull = between(position, velocity) + np.mean(width * widening, axis=0) - sigma**2 / 2
     total = between(velocity, velocity) + np.mean((widening - sigma**2 / (2 * width)) ** 2, axis=0)
     # The floor is for coordinates that the baseline explains in full, such as constant ones.
     scatter = (total - pull**2 / variance).clip(0) + 0.01 * total + (0.05 * sigma) ** 2
-    low, high = _extent(offsets, position, trim)
+    # With their noise, the bridges reach as many standard deviations out as their means do.
+    reach = _extent(offsets, position, trim) / np.sqrt(of_means + 1e-12 * variance)
+    low, high = np.stack([reach[0].clip(max=-1), reach[1].clip(min=1)]) * np.sqrt(variance)
     # Between the Brownian bridge's, and what a solver's steps can follow.
     stiffness = np.median(sigma**2 / (2 * width**2) - widening / width, axis=0)
     stiffness = stiffness.clip(1 / (1 - t), _MOST_STIFFNESS + 1 / (1 - t))

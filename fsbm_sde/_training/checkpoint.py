@@ -79,7 +79,9 @@ class Checkpoint:
         if not self.path.exists():
             return state
         contents, setup = storage.read(self.path), state._setup
-        remedy = "It is untouched. Pass another `checkpoint` path, or delete the file to start over."
+        remedy = (
+            "It is untouched. Pass another `checkpoint` path, or delete the file to start over."
+        )
         if "run" not in contents:
             raise ValueError(f"{self.path} is a saved model and not a checkpoint. {remedy}")
         saved, rounds = contents["run"]["fingerprints"], contents["run"]["rounds"]

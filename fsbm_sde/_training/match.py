@@ -58,7 +58,12 @@ class Draws(eqx.Module):
 
     @classmethod
     def make(
-        cls, held: Bool[np.ndarray, " n"], dim: int, steps: int, batch: int, rng: np.random.Generator
+        cls,
+        held: Bool[np.ndarray, " n"],
+        dim: int,
+        steps: int,
+        batch: int,
+        rng: np.random.Generator,
     ) -> "Draws":
         training, validation = np.flatnonzero(~held), np.flatnonzero(held)
         if len(validation) == 0 or len(training) == 0:
@@ -75,7 +80,9 @@ class Draws(eqx.Module):
             rng.standard_normal((noises, dim), np.float32),
             rng.integers(limits, size=(checks, steps // checks, 3), dtype=np.int32),
             times[1:].astype(np.float32),
-            np.int32(validation[even_draws(rng, len(validation), batches * batch)]).reshape(-1, batch),
+            np.int32(validation[even_draws(rng, len(validation), batches * batch)]).reshape(
+                -1, batch
+            ),
             rng.standard_normal((batches, batch, dim), np.float32),
             times[0].astype(np.float32),
         )
@@ -189,4 +196,6 @@ def match(
     state, losses = optimiser.init(first), jnp.zeros((checks, 2), jnp.float32)
     progress = _Progress(start, first, state, first, jnp.bool(False), unscored, start, losses)
     end = jax.lax.while_loop(goes_on, train, progress)
-    return replicate(Matched(eqx.combine(end.kept, structure), end.helps, end.losses, end.check), mesh)
+    return replicate(
+        Matched(eqx.combine(end.kept, structure), end.helps, end.losses, end.check), mesh
+    )

@@ -121,7 +121,9 @@ class Model(eqx.Module):
         check_direction(direction)
         check_same_columns(model=self.columns[direction == "backward"], x=column_names(x))
         x, draws = as_model_input(x, "x", self.dim), as_count(draws, "draws")
-        ends = self.transport(x.repeat(draws, axis=0), key=key, direction=direction, devices=devices)
+        ends = self.transport(
+            x.repeat(draws, axis=0), key=key, direction=direction, devices=devices
+        )
         return ends.reshape(len(x), draws, -1)
 
     def predict(

@@ -156,7 +156,9 @@ def settle(
 ) -> Settings:
     """Checks the options. `pair_error` is the regression's error in each coordinate."""
     for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"Unknown argument `{name}`. Choose from {', '.join(Options.__annotations__)}.")
+        raise TypeError(
+            f"Unknown argument `{name}`. Choose from {', '.join(Options.__annotations__)}."
+        )
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
 
     def count(name: str, default: int, least: int = 1) -> int:
@@ -175,12 +177,16 @@ def settle(
     drift = given.get("drift", "anchored" if all_paired else "remainder" if has_pairs else "markov")
     check_choice(drift, "drift", ("markov", "anchored", "remainder"))
     check_type(given.get("coupling"), "coupling", AbstractCoupling, "EntropicCoupling()")
-    check_type(given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)")
+    check_type(
+        given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)"
+    )
     steps, rows = count("steps", 1500), max(len(source), len(target))
     bridges = min(max(rows, 8192), 131072)
     if not problem.is_brownian:  # Then each bridge costs a spline fit.
         bridges = min(bridges, max(65536 // dim, 4096) if problem.is_kinetic else 4096)
-    coupling = IndependentCoupling() if keypoints is None else LearnedCoupling(refits=int(has_pairs))
+    coupling = (
+        IndependentCoupling() if keypoints is None else LearnedCoupling(refits=int(has_pairs))
+    )
     return Settings(
         problem=problem,
         coupling=given.get("coupling", coupling),

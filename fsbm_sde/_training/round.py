@@ -33,7 +33,9 @@ from .state import SCORED_ROWS, Setup, Side, State
 _WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
 
 
-def _carry(sde: GuidedSDE, x: HostPoints, settings: Settings, rng: np.random.Generator) -> HostPoints:
+def _carry(
+    sde: GuidedSDE, x: HostPoints, settings: Settings, rng: np.random.Generator
+) -> HostPoints:
     """Where the SDE takes each row. Whole blocks, so that one compilation serves the fit."""
     padded = x[np.arange(max(len(x), SIMULATION_BLOCK)) % len(x)]
     ends = simulate_guided(
@@ -52,7 +54,11 @@ def _carry(sde: GuidedSDE, x: HostPoints, settings: Settings, rng: np.random.Gen
 
 
 def _pairs(
-    leaving: Side, arriving: Side, opposite: GuidedSDE | None, settings: Settings, rng: np.random.Generator
+    leaving: Side,
+    arriving: Side,
+    opposite: GuidedSDE | None,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> tuple[HostPoints, HostPoints, Bool[np.ndarray, " n"]]:
     """The round's starts and ends, and which pairs are held back. The ends are always real."""
     if opposite is None:
@@ -68,7 +74,9 @@ def _pairs(
 
 
 @eqx.filter_jit
-def _freeze_on(prior: AbstractPrior, bridges: GaussianBridge, sigma: Scalar, noise: Any) -> AbstractPrior:
+def _freeze_on(
+    prior: AbstractPrior, bridges: GaussianBridge, sigma: Scalar, noise: Any
+) -> AbstractPrior:
     return freeze(prior, table_times(), lambda t: bridges.at(t, sigma).sample(noise))
 
 
@@ -123,7 +131,14 @@ def _train(
     dim = examples.bridges.start.shape[1]
     draws = Draws.make(held, dim, settings.steps, settings.batch_size, rng)
     network, helps, losses, made = to_host(
-        match(to_host(network), examples, draws, settings.optimiser, settings.early_stopping, settings.mesh)
+        match(
+            to_host(network),
+            examples,
+            draws,
+            settings.optimiser,
+            settings.early_stopping,
+            settings.mesh,
+        )
     )
     losses = losses[:made]
     if not np.isfinite(losses).all() or losses[-1, 0] > _WORSE_THAN_NOTHING:
@@ -187,10 +202,23 @@ def step(state: State) -> tuple[State, Round]:
         examples = examples_from(oriented, frames, settings.problem)
         network = setup.first_network if own is None else own.learned.network
         network, helps, losses, steps = _train(network, examples, held, settings, rng)
-        sde = GuidedSDE(Drift(network, helps, examples.baseline, leaving.anchoring), prior, direction)
+        sde = GuidedSDE(
+            Drift(network, helps, examples.baseline, leaving.anchoring), prior, direction
+        )
     with _timed(seconds, "simulation"):
         distance, pair_error = _score(sde, leaving, arriving, setup, rng)
 
-    record = Round(index, direction, steps, bool(helps), losses[:, 0], losses[:, 1], lagrangian, distance, pair_error, seconds)
+    record = Round(
+        index,
+        direction,
+        steps,
+        bool(helps),
+        losses[:, 0],
+        losses[:, 1],
+        lagrangian,
+        distance,
+        pair_error,
+        seconds,
+    )
     history = dataclasses.replace(state.history, rounds=(*state.history.rounds, record))
     return State(dataclasses.replace(model, **{direction: sde}), history, setup), record

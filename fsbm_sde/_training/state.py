@@ -141,12 +141,20 @@ def init(
     all_paired = all(len(np.unique(rows)) == len(x) for x, rows in zip(samples, known, strict=True))
 
     with jax.enable_x64(False):
-        settings = settle(options, source, target, keypoints, all_paired=all_paired, pair_error=error)
+        settings = settle(
+            options, source, target, keypoints, all_paired=all_paired, pair_error=error
+        )
         in_size = Anchoring(settings.drift, None).input_size(dim)
         network = build_network(options.get("network"), in_size, dim, next_key(rng))
         sigma, count = settings.problem.sigma, settings.bridges
         coupled = draw_pairs(
-            settings.coupling, *samples, known, keypoints, sigma=float(sigma), count=count, key=next_key(rng)
+            settings.coupling,
+            *samples,
+            known,
+            keypoints,
+            sigma=float(sigma),
+            count=count,
+            key=next_key(rng),
         )
 
     def side(here: int) -> Side:
