@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._arrays.checks import as_count
-from .._arrays.distances import squared_distances
+from .._arrays.distances import BLOCK, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.types import HostPoints
 from .._paths.keypoints import Keypoints
@@ -98,4 +98,5 @@ class LearnedCoupling(AbstractCoupling):
             there, _ = fit_regression(np.vstack([x0, x]), np.vstack([x1, conditionals(log) @ y]))
             back, _ = fit_regression(np.vstack([x1, y]), np.vstack([x0, conditionals(log.T) @ x]))
             latest = (first[0]._replace(regression=there), first[1]._replace(regression=back))
-        return draw_from_plans(plan, sizes, count, rng)
+        # A blurred plan needs few rows to choose among, and small blocks cost far less.
+        return draw_from_plans(plan, sizes, count, rng, BLOCK // 4 if blur else BLOCK)

@@ -22,7 +22,7 @@ def _potentials(cost: Any, tau: float, iterations: int) -> tuple[Any, Any]:
     from ott.geometry.geometry import Geometry
     from ott.solvers import linear
 
-    out = linear.solve(
+    out: Any = linear.solve(
         Geometry(cost_matrix=cost, epsilon=1.0),
         tau_a=tau,
         tau_b=tau,
@@ -41,8 +41,9 @@ def log_plan(cost: Matrix, epsilon: float, relaxation: float, iterations: int) -
         cost -= cost.min(0)
     else:
         cost = cost - np.median(cost.min(1))
-    f, g = map(np.float64, _potentials(cost.astype(np.float32), 1 - relaxation, iterations))
-    log = f[:, None] + g - cost  # pyright: ignore[reportIndexIssue]
+    potentials = _potentials(cost.astype(np.float32), 1 - relaxation, iterations)
+    f, g = (np.asarray(potential, np.float64) for potential in potentials)
+    log = f[:, None] + g - cost
     with np.errstate(over="ignore", invalid="ignore"):
         wanted = np.exp(-f * relaxation / (1 - relaxation)) / len(cost)
         error = np.abs(np.exp(log).sum(1) - wanted).sum() / wanted.sum()
@@ -70,11 +71,11 @@ def _draw_partners(log: Matrix, count: int, rng: np.random.Generator) -> tuple[R
 
 
 def random_blocks(
-    sizes: tuple[int, int], count: int, rng: np.random.Generator
+    sizes: tuple[int, int], count: int, rng: np.random.Generator, block: int = BLOCK
 ) -> Iterator[tuple[Rows, Rows]]:
     """Blocks of rows, all of one shape, that cover both sides or else hold `count` rows."""
-    parts = [-(-size // BLOCK) for size in sizes]
-    number = min(max(parts), -(-count // BLOCK))
+    parts = [-(-size // block) for size in sizes]
+    number = min(max(parts), -(-count // block))
     sides = [
         even_draws(rng, size, number * -(-size // part)).reshape(number, -1)
         for size, part in zip(sizes, parts, strict=True)
@@ -87,13 +88,14 @@ def draw_from_plans(
     sizes: tuple[int, int],
     count: int,
     rng: np.random.Generator,
+    block: int = BLOCK,
 ) -> tuple[Rows, Rows]:
     """Draws pairs from each block's log plan.
 
     Half are partners for source rows and half for target rows, so that a relaxed plan still
     leaves no sample out.
     """
-    blocks = list(random_blocks(sizes, count, rng))
+    blocks = list(random_blocks(sizes, count, rng, block))
     shares = np.diff(np.linspace(0, count, len(blocks) + 1).astype(int))
     pairs = []
     for (rows, columns), share in zip(blocks, shares, strict=True):

@@ -62,12 +62,11 @@ class SplineDraws(eqx.Module):
         even = (np.arange(times) + rng.random((steps, times))) / times
         # Costs spike near the ends, so sample there more often, and weight those times less.
         ts = (0.25 * even + 0.375 * (1 - np.cos(np.pi * even))).clip(_MARGIN, 1 - _MARGIN)
-        weights = (0.25 + 0.375 * np.pi * np.sin(np.pi * even)) / times
-        return cls(
-            ts.astype(np.float32),
-            weights.astype(np.float32),
-            rng.standard_normal((steps, times, dim), np.float32),
-        )
+        weights = (0.25 + 0.375 * np.pi * np.sin(np.pi * even)) / (2 * times)
+        noise = rng.standard_normal((steps, times, dim), np.float32)
+        # Each time comes twice, with opposite noise. An axis of two would be far slower to sum.
+        ts, weights = (np.tile(a.astype(np.float32), 2) for a in (ts, weights))
+        return cls(ts, weights, np.concatenate([noise, -noise], axis=1))
 
 
 def _running_costs(
@@ -78,7 +77,7 @@ def _running_costs(
     noise: Float[Array, " dim"],
     key: PRNGKeyArray,
 ) -> Float[Array, " group"]:
-    """The objective at time `t` for a group of bridges, averaged over ±noise."""
+    """The objective at time `t` for a group of bridges."""
     moments = bridges.at(t, problem.sigma)
 
     def at_point(x: Any, drift: Any, other: Any, anchor: Anchor | None) -> Scalar:
@@ -90,11 +89,9 @@ def _running_costs(
     # Neighbours get unrelated signs, or all would be displaced alike and never meet.
     signs = np.random.default_rng(0).choice(np.float32([-1, 1]), moments.mean.shape)
 
-    def with_noise(z: Points) -> Float[Array, " group"]:
-        x = moments.sample(z)
-        return jax.vmap(at_point)(x, moments.drift(z, problem.sigma), jnp.roll(x, 1, 0), anchors)
-
-    return jax.vmap(with_noise)(np.stack([signs, -signs]) * noise[None, None]).mean(0)
+    z = signs * noise[None]
+    x = moments.sample(z)
+    return jax.vmap(at_point)(x, moments.drift(z, problem.sigma), jnp.roll(x, 1, 0), anchors)
 
 
 def _route_bend(anchors: Anchor) -> Float[Array, "n knots dim"]:

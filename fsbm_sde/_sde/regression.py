@@ -21,7 +21,7 @@ _RIDGES = 10.0 ** np.array([-3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2])
 
 @storable
 class Regression(eqx.Module):
-    """x ↦ mean + scale · (u·linear + Σ_c exp(−sharpness |u − c|²) weights_c), u = x standardised."""
+    """mean + scale · (u·linear + Σ_c exp(−sharpness |u − c|²) weights_c), u = x standardised."""
 
     centre: Float[Any, " dim"]
     scale: Float[Any, ""]

@@ -18,7 +18,7 @@ def _extent(
     position: Float[np.ndarray, "times points"],
     trim: bool,
 ) -> Float[np.ndarray, "2 times dim"]:
-    """The mean paths' least and greatest offsets: exact at every other time, interpolated between."""
+    """The mean paths' least and greatest offsets: measured at every other table time."""
     weights, ts = position[::2].astype(np.float32), table_times()
 
     def ends(paths: Float[np.ndarray, "times n"]) -> list[np.ndarray]:

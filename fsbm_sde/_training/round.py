@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool
@@ -15,16 +14,15 @@ from .._arrays.checks import DivergenceError, check_finite
 from .._arrays.devices import to_host
 from .._arrays.distances import energy_distance
 from .._arrays.random import even_draws, next_key
-from .._arrays.types import Direction, HostPoints, Scalar
+from .._arrays.types import Direction, HostPoints
 from .._objective.spline_fit import PathProblem, fit_splines
 from .._paths.bridge import GaussianBridge
 from .._sde.drift import Drift, Frame, Network
 from .._sde.guided import GuidedSDE
-from .._sde.population import depends_on_population, freeze
 from .._sde.priors import AbstractPrior
 from .._sde.simulation import SIMULATION_BLOCK, simulate_guided
-from .._sde.times import table_times
 from .baseline import measure_baseline
+from .fields import first_prior, with_own_field
 from .history import Round
 from .match import Draws, Examples, match
 from .options import Settings
@@ -73,34 +71,17 @@ def _pairs(
     return starts, arriving.samples[rows], arriving.held_back[rows]
 
 
-@eqx.filter_jit
-def _freeze_on(
-    prior: AbstractPrior, bridges: GaussianBridge, sigma: Scalar, noise: Any
-) -> AbstractPrior:
-    return freeze(prior, table_times(), lambda t: bridges.at(t, sigma).sample(noise))
-
-
 def _bridges(
     x0: HostPoints,
     x1: HostPoints,
-    prior: AbstractPrior | None,
+    prior: AbstractPrior,
     anchor_time: float,
     settings: Settings,
     rng: np.random.Generator,
-) -> tuple[GaussianBridge, float | None, AbstractPrior]:
-    """The pairs' bridges in forward time, their mean objective, and the prior frozen on them."""
-    problem = settings.problem
-
-    def frozen_on(bridges: GaussianBridge) -> AbstractPrior:
-        if not depends_on_population(problem.prior):
-            return problem.prior
-        noise = rng.standard_normal(x0.shape, np.float32)
-        return to_host(_freeze_on(problem.prior, bridges, problem.sigma, noise))
-
-    if prior is None:
-        prior = frozen_on(GaussianBridge.brownian(x0, x1))
+) -> tuple[GaussianBridge, float | None]:
+    """The pairs' bridges in forward time, and their mean objective."""
     bridges, costs = fit_splines(
-        dataclasses.replace(problem, prior=prior),
+        dataclasses.replace(settings.problem, prior=prior),
         x0,
         x1,
         anchor_time=anchor_time,
@@ -109,11 +90,11 @@ def _bridges(
         mesh=settings.mesh,
     )
     if costs is None:
-        return bridges, None, prior
+        return bridges, None
     remedy = "Make the prior, the guidance and the costs, and their gradients, finite on the paths."
     for values in (costs, bridges.bend, bridges.log_width):
         check_finite(values, "The bridges' objective", remedy)
-    return bridges, float(costs.mean()), frozen_on(bridges)
+    return bridges, float(costs.mean())
 
 
 def examples_from(bridges: GaussianBridge, frames: Frame, problem: PathProblem) -> Examples:
@@ -194,8 +175,8 @@ def step(state: State) -> tuple[State, Round]:
     with _timed(seconds, "splines"):
         x0, x1 = (starts, ends) if forward else (ends, starts)
         anchor_time = float(forward != (simulated is None))  # The side that the pairs left from.
-        last_prior = opposite and opposite.prior
-        bridges, lagrangian, prior = _bridges(x0, x1, last_prior, anchor_time, settings, rng)
+        prior = first_prior(x0, x1, settings, rng) if opposite is None else opposite.prior
+        bridges, lagrangian = _bridges(x0, x1, prior, anchor_time, settings, rng)
     with _timed(seconds, "matching"):
         oriented = bridges if forward else bridges.reversed()
         frames = leaving.anchoring.frames(starts, leaving.guesses)
@@ -206,6 +187,7 @@ def step(state: State) -> tuple[State, Round]:
             Drift(network, helps, examples.baseline, leaving.anchoring), prior, direction
         )
     with _timed(seconds, "simulation"):
+        sde = with_own_field(sde, leaving.samples, settings, rng)
         distance, pair_error = _score(sde, leaving, arriving, setup, rng)
 
     record = Round(

@@ -1,0 +1,73 @@
+"""Freezes a population prior's field, on bridges or on a trained SDE's own particles."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays.devices import to_host
+from .._arrays.random import even_draws, next_key
+from .._arrays.types import HostPoints, Points, Scalar, Time
+from .._paths.bridge import GaussianBridge
+from .._sde.guided import GuidedSDE
+from .._sde.population import depends_on_population, freeze
+from .._sde.priors import AbstractPrior
+from .._sde.simulation import SIMULATION_BLOCK, simulate_guided
+from .._sde.times import table_times
+from .options import Settings
+
+_MOST_NUMBERS = 2**20  # Particles times dimensions; each is kept at every table time.
+_MOST_PARTICLES = 16384
+
+
+@eqx.filter_jit
+def _on_bridges(
+    prior: AbstractPrior, bridges: GaussianBridge, sigma: Scalar, noise: Any
+) -> AbstractPrior:
+    return freeze(prior, table_times(), lambda t: bridges.at(t, sigma).sample(noise))
+
+
+@eqx.filter_jit
+def _on_paths(prior: AbstractPrior, paths: Float[Any, "n nodes dim"]) -> AbstractPrior:
+    def population_at(t: Time) -> Points:
+        return paths[:, jnp.argmin(jnp.abs(table_times() - t))]
+
+    return freeze(prior, table_times(), population_at)
+
+
+def first_prior(
+    x0: HostPoints, x1: HostPoints, settings: Settings, rng: np.random.Generator
+) -> AbstractPrior:
+    """The prior for the first round, frozen on the Brownian bridges of its pairs."""
+    prior, sigma = settings.problem.prior, settings.problem.sigma
+    if not depends_on_population(prior):
+        return prior
+    noise = rng.standard_normal(x0.shape, np.float32)
+    return to_host(_on_bridges(prior, GaussianBridge.brownian(x0, x1), sigma, noise))
+
+
+def with_own_field(
+    sde: GuidedSDE, starts: HostPoints, settings: Settings, rng: np.random.Generator
+) -> GuidedSDE:
+    """The SDE, with its prior frozen on the population that it carries from `starts`.
+
+    The control is the drift less this prior, so the field must be the one that a large live
+    population would really make.
+    """
+    if not depends_on_population(sde.prior):
+        return sde
+    count = np.clip(_MOST_NUMBERS // starts.shape[1], SIMULATION_BLOCK, _MOST_PARTICLES)
+    paths = simulate_guided(
+        sde,
+        settings.problem.sigma,
+        starts[even_draws(rng, len(starts), int(count))],
+        table_times() if sde.direction == "forward" else table_times()[::-1],
+        next_key(rng),
+        solver=settings.solver,
+        steps=settings.solver_steps,
+        mesh=settings.mesh,
+    )
+    return dataclasses.replace(sde, prior=to_host(_on_paths(sde.prior, paths)))
