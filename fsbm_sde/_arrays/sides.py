@@ -9,7 +9,8 @@ from .random import next_key
 from .types import Data, HostPoints, Sampler
 
 
-def _read(data: Data | Sampler, name: str, draws: int, rng: np.random.Generator) -> HostPoints:
+def read_side(data: Data | Sampler, name: str, draws: int, rng: np.random.Generator) -> HostPoints:
+    """The checked samples themselves, or `draws` of them from a sampler."""
     key = next_key(rng)  # Drawn for arrays too, so that the other side's key does not depend on it.
     if not callable(data):
         return as_matrix(data, name)
@@ -28,8 +29,8 @@ def read_sides(
     """Both sides as checked float32 arrays. A sampler is asked for `draws` rows."""
     check_same_columns(source=column_names(source), target=column_names(target))
     sides = {
-        "source": _read(source, "source", draws, rng),
-        "target": _read(target, "target", draws, rng),
+        "source": read_side(source, "source", draws, rng),
+        "target": read_side(target, "target", draws, rng),
     }
     check_same_dim(**sides)
     scale = spread(*sides.values())

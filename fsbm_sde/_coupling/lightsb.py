@@ -10,6 +10,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays import storage
 from .._arrays.checks import (
     as_count,
     as_key,
@@ -17,12 +18,11 @@ from .._arrays.checks import (
     as_times,
     check_choice,
     check_direction,
-    check_same_columns,
-    check_same_dim,
 )
-from .._arrays.convert import as_model_input, as_numbers, as_samples, column_names
+from .._arrays.convert import as_model_input, as_numbers
 from .._arrays.distances import spread
 from .._arrays.random import host_rng
+from .._arrays.sides import read_side, read_sides
 from .._arrays.types import Data, Direction, HostPoints, Point, Points, Sampler, Time, is_traced
 from .._paths.keypoints import Keypoints
 from .lightsb_potential import Potential
@@ -34,6 +34,7 @@ _SAMPLER_ROWS = 2**15
 _LEAST_MATCHING_SIGMA = 0.03
 
 
+@storage.storable
 class LightSB(eqx.Module):
     """A Schrödinger bridge for the Brownian prior that needs no simulation.
 
@@ -97,17 +98,15 @@ class LightSB(eqx.Module):
             The fitted model.
 
         Raises:
-            ValueError: If an argument is invalid, or if training diverges.
+            ValueError: If an argument is invalid.
+            DivergenceError: If training diverges.
         """
         sigma = as_positive(sigma, "sigma")
         components, steps = as_count(components, "components"), as_count(steps, "steps")
         learning_rate = as_positive(learning_rate, "learning_rate")
         check_choice(method, "method", tuple(LOSSES))
-        source_key, target_key, forward_key, backward_key = jr.split(as_key(key), 4)
-        x = _as_rows(source, "source", _SAMPLER_ROWS, source_key)
-        y = _as_rows(target, "target", _SAMPLER_ROWS, target_key)
-        check_same_dim(source=x, target=y)
-        check_same_columns(source=column_names(source), target=column_names(target))
+        data_key, forward_key, backward_key = jr.split(as_key(key), 3)
+        x, y = read_sides(source, target, _SAMPLER_ROWS, host_rng(data_key))
         if method == "matching" and sigma < _LEAST_MATCHING_SIGMA * spread(x, y):
             warnings.warn(
                 f"`sigma` ({sigma:g}) is tiny beside the data's spread ({spread(x, y):.3g}), so "
@@ -249,13 +248,18 @@ class LightSB(eqx.Module):
         """
         count = as_count(count, "count")
         source_key, choice_key, partner_key = jr.split(as_key(key), 3)
-        x = as_model_input(_as_rows(source, "source", count, source_key), "source", self.dim)
+        rows = read_side(source, "source", count, host_rng(source_key))
+        x = as_model_input(rows, "source", self.dim)
         if count > len(x):
             raise ValueError(
                 f"`count` is {count}, but `source` has only {len(x)} rows. Ask for fewer pairs."
             )
         x = x[host_rng(choice_key).permutation(len(x))[:count]]
         return Keypoints.from_pairs(x, self.transport(x, key=partner_key))
+
+    def save(self, path: storage.FilePath) -> None:
+        """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
+        storage.write(path, {"model": self})
 
     def _start_side(self, direction: Direction) -> int:
         check_direction(direction)
@@ -273,18 +277,6 @@ class LightSB(eqx.Module):
 
 def _stack(*arrays: Array | np.ndarray) -> Array:
     return jax.device_put(np.stack(arrays).astype(np.float32))
-
-
-def _as_rows(data: Data | Sampler, name: str, rows: int, key: PRNGKeyArray) -> HostPoints:
-    """The samples themselves, or `rows` of them from a sampler."""
-    if not callable(data):
-        return as_samples(data, name)
-    samples = as_samples(data(key, rows), f"{name}(key, n)")
-    if len(samples) != rows:
-        raise ValueError(
-            f"`{name}(key, {rows})` returned {len(samples)} rows. Make it return shape (n, dim)."
-        )
-    return samples
 
 
 @eqx.filter_jit

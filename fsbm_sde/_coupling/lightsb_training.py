@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._arrays.checks import DivergenceError
 from .._arrays.distances import nearest, spread, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.types import HostPoints, Points, Scalar
@@ -81,7 +82,7 @@ def fit_potential(
             if np.isfinite(error)
             else "its parameters are no longer finite"
         )
-        raise ValueError(
+        raise DivergenceError(
             f"LightSB's training diverged: {symptom}. Lower `learning_rate` ({learning_rate:g}), "
             f"raise `steps` ({steps}), or bring `sigma` ({sigma:g}) closer to the data's spread "
             f"({spread(source, target):.3g})."

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fsbm_sde import metrics
+from fsbm_sde import DivergenceError, metrics
 from fsbm_sde._coupling.lightsb import LightSB
 
 KEY = jr.key(0)
@@ -147,7 +147,6 @@ def test_keypoints_are_distinct_source_rows_paired_by_the_plan(model):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"learning_rate": 1e3}, "diverged"),
         ({"sigma": 0}, "`sigma`"),
         ({"method": "em"}, "'matching'"),
         ({"components": ROWS + 1}, "fewer components"),
@@ -156,6 +155,11 @@ def test_keypoints_are_distinct_source_rows_paired_by_the_plan(model):
 def test_fit_refuses(options, message):
     with pytest.raises(ValueError, match=message):
         LightSB.fit(SOURCE, TARGET, key=KEY, **{"sigma": 1, **SMALL, **options})
+
+
+def test_a_diverging_fit_raises():
+    with pytest.raises(DivergenceError, match="`learning_rate`"):
+        LightSB.fit(SOURCE, TARGET, key=KEY, sigma=1, learning_rate=1e3, **SMALL)
 
 
 def test_matching_warns_of_a_tiny_sigma():
