@@ -1,6 +1,8 @@
 """The file format: a tree of built-in modules, as JSON and arrays in one safetensors file."""
 
+import contextlib
 import dataclasses
+import glob
 import hashlib
 import json
 import os
@@ -28,6 +30,8 @@ def storable(cls: _Class) -> _Class:
 
 def _encode(node: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     if eqx.is_array(node):
+        while path in arrays:  # A dict's keys may hold dots themselves.
+            path += "'"
         arrays[path] = np.array(node, order="C")
         return {"array": path}
     if node is None or isinstance(node, str | int | float):
@@ -83,6 +87,7 @@ def write(path: FilePath, contents: dict[str, Any]) -> None:
     metadata = {"format": _FORMAT, "version": str(FORMAT_VERSION), "tree": tree}
     data = safetensors.numpy.save(arrays, metadata | {"sha256": digest(tree, arrays)})
     path.parent.mkdir(parents=True, exist_ok=True)
+    leftovers = list(path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"))
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("wb") as file:
@@ -90,8 +95,14 @@ def write(path: FilePath, contents: dict[str, Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
+    except FileNotFoundError:
+        if not path.exists():  # Otherwise a writer that overlapped with this one won, and tidied.
+            raise
     finally:
         partial.unlink(missing_ok=True)
+    for leftover in leftovers:  # A killed writer cannot remove its own.
+        with contextlib.suppress(OSError):
+            leftover.unlink()
 
 
 def read(path: FilePath) -> dict[str, Any]:
