@@ -1,0 +1,121 @@
+"""The library's two hot loops against the least that JAX could do with the same network.
+
+Simulation is a whole `transport` call. Its bare loop evaluates the network as often and draws the
+same noise, on all rows at once or in blocks, whichever is faster. Matching is a round's whole
+phase, with its baseline and validation. Its bare loop takes as many gradient and optimiser steps
+on batches that are ready beforehand. Early stopping is off, so every step runs and the network is
+used. Repeats are interleaved, and the best counts. speed.py runs this.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import harness
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+import fsbm_sde as fsbm
+
+ROWS, BLOCK, READY_BATCHES = 8192, 1024, 16
+EVALUATIONS = {"Euler": 1, "EulerHeun": 1, "SEA": 1}  # In a step. The other solvers make two.
+
+
+@eqx.filter_jit
+def bare_simulation(network: Any, x: Array, key: PRNGKeyArray, steps: int, stages: int) -> Array:
+    drift, dt = jax.vmap(network, (None, 0)), 1 / steps
+
+    def advance(y: Array, step: tuple[Array, PRNGKeyArray]) -> tuple[Array, None]:
+        t, key = step
+        noisy, slope = y + dt**0.5 * jr.normal(key, y.shape), drift(t, y)
+        if stages == 2:
+            slope = (slope + drift(t + dt, noisy + dt * slope)) / 2
+        return noisy + dt * slope, None
+
+    return jax.lax.scan(advance, x, (jnp.arange(steps) * dt, jr.split(key, steps)))[0]
+
+
+@eqx.filter_jit
+def bare_matching(
+    network: Any, optimiser: optax.GradientTransformation, ts: Array, batches: Array, steps: int
+) -> Any:
+    first, structure = eqx.partition(network, eqx.is_inexact_array)
+
+    def loss(weights: Any, x: Array, y: Array) -> Array:
+        return jnp.mean((jax.vmap(eqx.combine(weights, structure))(ts, x) - y) ** 2)
+
+    def descend(carry: Any, index: Array) -> tuple[Any, None]:
+        weights, state = carry
+        gradients = jax.grad(loss)(weights, *batches[index % len(batches)])
+        updates, state = optimiser.update(gradients, state, weights)
+        return (eqx.apply_updates(weights, updates), state), None
+
+    return jax.lax.scan(descend, (first, optimiser.init(first)), jnp.arange(steps))[0][0]
+
+
+def best_of(repeats: int, *clocks: Callable[[], float]) -> np.ndarray:
+    return np.min([[clock() for clock in clocks] for _ in range(repeats)], axis=0)
+
+
+def seconds_of(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Callable[[], float]:
+    """A clock for the call, which is made once now so that it is compiled."""
+    jax.block_until_ready(function(*args, **kwargs))
+    return lambda: harness.timed(function, *args, **kwargs)[1]
+
+
+def matrix_product_peak() -> float:
+    """The most float32 operations a second that JAX reaches on large square products."""
+    sizes = np.array([512, 1024, 2048])
+    squares = [jr.normal(jr.key(0), (size, size)) for size in sizes]
+    seconds = best_of(8, *(seconds_of(jax.jit(jnp.matmul), a, a) for a in squares))
+    return float(np.max(2.0 * sizes**3 / seconds))
+
+
+def compare(dim: int, repeats: int, peak: float) -> None:
+    source, target = (harness.clusters(side, ROWS, dim) for side in (0, 1))
+    start = fsbm.init(source, target, key=jr.key(0), early_stopping=False)
+    state, record = fsbm.step(start)
+    model, settings, key = state.model, start._setup.settings, jr.key(1)
+    if model.forward is None or not record.uses_network:
+        raise RuntimeError("The round did not use its network, so there is nothing to compare.")
+    network = jax.device_put(model.forward.learned.network)
+    weights = sum(leaf.size for leaf in jax.tree.leaves(network))
+
+    def report(loop: str, ours: float, bare: float, operations: float) -> None:
+        share = f"{operations / ours / peak:.0%}"
+        harness.row(loop, dim, f"{ours:.3f}", f"{bare:.3f}", f"{ours / bare:.2f}×", share)
+
+    stages, x = EVALUATIONS.get(model.solver, 2), (source - source.mean(0)) / source.std(0)
+
+    def simulate(blocks: list[Array]) -> list[Array]:
+        return [bare_simulation(network, b, key, model.solver_steps, stages) for b in blocks]
+
+    ours, *bare = best_of(
+        repeats,
+        seconds_of(model.transport, source, key=key),
+        *(seconds_of(simulate, jax.device_put(np.split(x, n))) for n in (1, ROWS // BLOCK)),
+    )
+    report("simulation", ours, min(bare), 2 * weights * ROWS * stages * model.solver_steps)
+
+    batch = settings.batch_size
+    ts, batches = jnp.linspace(0, 1, batch), jr.normal(key, (READY_BATCHES, 2, batch, dim))
+    untrained = jax.device_put(start._setup.first_network)
+    ours, bare = best_of(
+        repeats,
+        lambda: fsbm.step(start)[1].seconds["matching"],
+        seconds_of(bare_matching, untrained, settings.optimiser, ts, batches, record.steps),
+    )
+    report("matching", ours, bare, 6 * weights * batch * record.steps)
+
+
+def report(dims: list[int], repeats: int) -> None:
+    peak = matrix_product_peak()
+    title = f"Against bare loops on {jax.devices()[0].device_kind}: peak {peak / 1e9:.0f} GFLOP/s"
+    harness.table(title, "loop", "dim", "seconds", "bare seconds", "ratio", "share of peak")
+    for dim in dims:
+        compare(dim, repeats, peak)
+    print("\nA row counts 2 operations for each weight in simulation, and 6 in matching.")
