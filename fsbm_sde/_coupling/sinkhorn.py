@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
+from scipy.special import logsumexp
 
 from .._arrays.checks import DivergenceError, check_finite
 from .._arrays.distances import BLOCK
@@ -22,13 +24,14 @@ def _potentials(cost: Any, tau: float, iterations: int) -> tuple[Any, Any]:
     from ott.geometry.geometry import Geometry
     from ott.solvers import linear
 
-    out: Any = linear.solve(
-        Geometry(cost_matrix=cost, epsilon=1.0),
-        tau_a=tau,
-        tau_b=tau,
-        threshold=_TOLERANCE / 10,
-        max_iterations=iterations,
-    )
+    with jax.numpy_rank_promotion("allow"):  # OTT relies on it, whatever the user has set.
+        out: Any = linear.solve(
+            Geometry(cost_matrix=cost, epsilon=1.0),
+            tau_a=tau,
+            tau_b=tau,
+            threshold=_TOLERANCE / (10 if tau == 1 else 2),
+            max_iterations=iterations,
+        )
     return out.f, out.g
 
 
@@ -39,8 +42,8 @@ def log_plan(cost: Matrix, epsilon: float, relaxation: float, iterations: int) -
     if relaxation == 0:  # A balanced plan ignores terms of one side alone, which cost precision.
         cost = cost - cost.min(1, keepdims=True)
         cost -= cost.min(0)
-    else:
-        cost = cost - np.median(cost.min(1))
+    else:  # A relaxed plan finds its total mass slowly, so start that near one.
+        cost = cost + np.median(logsumexp(-cost, axis=1)) + np.log(len(cost))
     potentials = _potentials(cost.astype(np.float32), 1 - relaxation, iterations)
     f, g = (np.asarray(potential, np.float64) for potential in potentials)
     log = f[:, None] + g - cost

@@ -1,6 +1,5 @@
 """Regresses a drift network onto the drifts of bridges."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -18,18 +18,14 @@ from .._objective.matching import matching_loss
 from .._paths.bridge import GaussianBridge
 from .._sde.drift import Baseline, Network
 from .._sde.times import EDGE, look_up
+from .optimiser import on_vector
+
+Weights = Float[Array, " weights"]
 
 _CHECKS = 20  # Validations in a round.
 _PATIENCE = 4  # Validations in a row with no network worth keeping, after which the round ends.
 _VALIDATION_ROWS = 4096
 _NOISE_ROWS = 16384
-
-
-@functools.cache  # The same object each time, so that a second fit compiles nothing.
-def default_optimiser(steps: int, rate: float) -> optax.GradientTransformation:
-    warm_up = steps // 25
-    schedule = optax.warmup_cosine_decay_schedule(rate / 10, rate, warm_up, steps + 1, rate / 100)
-    return optax.adamw(schedule, b2=0.99, weight_decay=0.01)
 
 
 class Examples(eqx.Module):
@@ -70,7 +66,7 @@ class Draws(eqx.Module):
             training = validation = np.arange(len(held))
         checks = next(c for c in range(min(_CHECKS, -(-steps // 10)), 0, -1) if steps % c == 0)
         bank, noises = 8 * max(len(held), batch), max(_NOISE_ROWS, 8 * batch)
-        batches = max(_VALIDATION_ROWS * (2 if dim <= 4 else 1) // batch, 8)
+        batches = max(_VALIDATION_ROWS // (1 if dim < 16 else 2) // batch, 8)
         even = (np.arange(batch) + rng.random((checks + 1, batch))) / batch
         # Halfway to the solver's grid: the ends get more attention, but not most of it.
         times = (0.5 * even + 0.25 * (1 - np.cos(np.pi * even))).clip(EDGE, 1 - EDGE)
@@ -90,9 +86,9 @@ class Draws(eqx.Module):
 
 class _Progress(NamedTuple):
     check: Int[Array, ""]
-    weights: PyTree
+    weights: Weights
     optimiser_state: PyTree
-    kept: PyTree
+    kept: Weights
     helps: Bool[Array, ""]
     best_scores: Float[Array, " batches"]
     last_good_check: Int[Array, ""]
@@ -127,13 +123,18 @@ def match(
     It keeps the latest network that clearly beats the baseline on held-back rows and is not
     clearly worse than an earlier one. The very best score would reward lucky noise.
     """
-    first, structure = eqx.partition(network, eqx.is_inexact_array)
+    trainable, structure = eqx.partition(network, eqx.is_inexact_array)
+    first, unravel = ravel_pytree(trainable)
+    optimiser = on_vector(optimiser, unravel)
     (checks, steps, _), batch = draws.windows.shape, draws.times.shape[1]
+
+    def rebuild(weights: Weights) -> Network:
+        return eqx.combine(unravel(weights), structure)
 
     def loss_at(ts: Float[Array, " batch"]) -> Any:
         baseline = jax.vmap(look_up, (None, 0))(examples.baseline, ts)
 
-        def loss(weights: PyTree, rows: Int[Array, " batch"], noise: Any) -> Any:
+        def loss(weights: Weights, rows: Int[Array, " batch"], noise: Any) -> Any:
             rows, noise = shard_rows((rows, noise), mesh)
             bridges, features = jax.tree.map(
                 lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"),
@@ -143,13 +144,13 @@ def match(
             inputs = (moments.sample(noise) - baseline.mean) / baseline.std
             wanted = moments.drift(noise, examples.sigma) - baseline.velocity
             wanted = wanted - baseline.restoring(inputs)
-            outputs = jax.vmap(eqx.combine(weights, structure))(ts, jnp.hstack([inputs, features]))
+            outputs = jax.vmap(rebuild(weights))(ts, jnp.hstack([inputs, features]))
             alone = matching_loss(jnp.zeros_like(wanted), wanted, baseline.scatter)
             return matching_loss(baseline.scatter * outputs, wanted, baseline.scatter), alone
 
         return loss
 
-    def validate(weights: PyTree) -> tuple[Float[Array, " batches"], Float[Array, " batches"]]:
+    def validate(weights: Weights) -> tuple[Float[Array, " batches"], Float[Array, " batches"]]:
         loss = loss_at(draws.validation_times)
         batches = (draws.validation_rows, draws.validation_noise)
         return jax.lax.map(lambda batch: loss(weights, *batch), batches)
@@ -165,14 +166,14 @@ def match(
             noise = jnp.where(draws.noise[window[2]][None] < 0, -noise, noise)
             (value, _), gradients = jax.value_and_grad(loss, has_aux=True)(weights, rows, noise)
             updates, state = optimiser.update(gradients, state, weights)
-            weights = eqx.apply_updates(weights, updates)
-            return weights, state, jax.tree.map(jnp.add, total, weights), total_loss + value
+            weights = weights + updates
+            return weights, state, total + weights, total_loss + value
 
-        zeros = jax.tree.map(jnp.zeros_like, first)
+        zeros = jnp.zeros_like(first)
         carry = (progress.weights, progress.optimiser_state, zeros, jnp.float32(0))
         weights, state, total, total_loss = jax.lax.fori_loop(0, steps, descend, carry)
         # The mean over the steps is free of the jitter of any one of them.
-        average = jax.tree.map(lambda leaf: leaf / steps, total)
+        average = total / steps
         scores, alone = validate(average)
         is_best = scores.mean() < progress.best_scores.mean()
         helps = _clearly_below(scores, alone, 2.0)
@@ -181,7 +182,7 @@ def match(
             check=progress.check + 1,
             weights=weights,
             optimiser_state=state,
-            kept=jax.tree.map(lambda new, old: jnp.where(keep, new, old), average, progress.kept),
+            kept=jnp.where(keep, average, progress.kept),
             helps=progress.helps | keep,
             best_scores=jnp.where(is_best, scores, progress.best_scores),
             last_good_check=jnp.where(keep | is_best, progress.check, progress.last_good_check),
@@ -196,6 +197,4 @@ def match(
     state, losses = optimiser.init(first), jnp.zeros((checks, 2), jnp.float32)
     progress = _Progress(start, first, state, first, jnp.bool(False), unscored, start, losses)
     end = jax.lax.while_loop(goes_on, train, progress)
-    return replicate(
-        Matched(eqx.combine(end.kept, structure), end.helps, end.losses, end.check), mesh
-    )
+    return replicate(Matched(rebuild(end.kept), end.helps, end.losses, end.check), mesh)

@@ -23,7 +23,7 @@ from .._sde.drift import DriftKind
 from .._sde.population import check_population_prior
 from .._sde.priors import PriorLike, as_prior
 from .._sde.solve import solver_name
-from .match import default_optimiser
+from .optimiser import default_optimiser
 
 
 class Options(TypedDict, total=False):
