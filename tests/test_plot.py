@@ -1,7 +1,6 @@
 """The pictures hold the data that they were given, in the right places."""
 
 import sys
-from types import SimpleNamespace
 
 import jax.numpy as jnp
 import matplotlib
@@ -12,9 +11,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.quiver import Quiver
 from scipy.spatial.distance import pdist
 
-from fsbm_sde import plot
-from fsbm_sde._objective.guidance import CustomGuidance
-from fsbm_sde._paths.keypoints import Keypoints
+from fsbm_sde import CustomGuidance, History, Keypoints, Round, plot
 
 PATHS = np.random.default_rng(0).normal(size=(20, 3, 2)).astype(np.float32)
 
@@ -101,13 +98,12 @@ def test_directional_similarity_never_pairs_a_sample_with_itself():
 
 def test_history_has_panels_only_for_what_was_recorded():
     shared = {"losses": np.ones(4), "validation_losses": np.ones(4), "lagrangian": None}
+    shared |= {"steps": 100, "uses_network": True, "pair_error": 0.1}
     rounds = tuple(
-        SimpleNamespace(
-            index=i, direction=way, distance=2.0 - i, pair_error=0.1, seconds={way: 1.0}, **shared
-        )
+        Round(index=i, direction=way, distance=2.0 - i, seconds={way: 1.0}, **shared)
         for i, way in enumerate(["forward", "backward"])
     )
-    figure = plot.history(SimpleNamespace(rounds=rounds, distance_floor=0.5))
+    figure = plot.history(History({}, rounds, 3.0, 0.5, None, None, 0.0))
     assert [ax.get_title() for ax in figure.axes][2:] == ["Pair error", "Seconds"]
     heights = {line.get_label(): line.get_ydata()[0] for line in figure.axes[1].lines}
     assert heights == {"forward": 2, "backward": 1, "floor": 0.5}

@@ -63,7 +63,7 @@ class GaussianBridge(eqx.Module):
         value, slope = basis(t, self.bend.shape[-2])
         bend, turn = (jnp.einsum("...kd,k->...d", self.bend, w) for w in (value, slope))
         g, g_rate = (jnp.einsum("...kd,k->...d", self.log_width, w) for w in (value, slope))
-        std = sigma * jnp.sqrt(t * (1 - t)) * jnp.exp(g)
+        std = jnp.sqrt(t * (1 - t)) * sigma * jnp.exp(g)
         step = self.end - self.start
         widening = std * (g_rate + (0.5 - t) / (t * (1 - t)))
         return BridgeMoments(self.start + (t * step + bend), std, step + turn, widening)

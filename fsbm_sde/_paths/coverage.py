@@ -8,7 +8,7 @@ from .._arrays.convert import as_samples
 from .._arrays.distances import BLOCK, nearest, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.types import Data
-from .keypoints import Keypoints
+from .keypoints import Keypoints, check_keypoints
 
 _FAR = 1.5
 _MOST_CANDIDATES = 20_000
@@ -20,6 +20,7 @@ def uncovered_share(source: Data, keypoints: Keypoints) -> float:
     Far is 1.5 times the distance within which 99% of the source would lie, were as many keypoints
     (at most 200) spread evenly over it. Above a few percent, some mode has no keypoint.
     """
+    check_keypoints(keypoints)
     source, known = as_samples(source, "source"), np.asarray(keypoints.source)
     check_same_dim(source=source, keypoints=known)
     rng = np.random.default_rng(0)

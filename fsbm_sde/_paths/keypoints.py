@@ -131,6 +131,14 @@ class Keypoints(eqx.Module):
         return Anchor(start, time, jnp.asarray(self.paths)[nearest], jnp.asarray(self.ts))
 
 
+def check_keypoints(keypoints: object, name: str = "keypoints") -> None:
+    if not isinstance(keypoints, Keypoints):
+        raise ValueError(
+            f"`{name}` is a {type(keypoints).__name__}. Make them with "
+            "`Keypoints.from_pairs(x0, x1)` or `Keypoints.from_paths(paths)`."
+        )
+
+
 def _check_counts(**counts: int) -> None:
     (first, n), (second, m) = counts.items()
     if n != m:

@@ -13,9 +13,8 @@ from .._arrays.convert import as_numbers
 from .._arrays.distances import spread
 from .._arrays.types import Data
 from .._objective.guidance import AbstractGuidance
-from .._paths.keypoints import Keypoints
+from .._paths.keypoints import Keypoints, check_keypoints
 from . import _style as style
-from ._paths import check_keypoints
 from ._plane import grid
 
 if TYPE_CHECKING:

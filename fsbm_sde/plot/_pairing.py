@@ -10,9 +10,8 @@ from jaxtyping import Float
 from .._arrays.checks import check_same_dim
 from .._arrays.convert import as_matrix, as_numbers
 from .._arrays.types import Data
-from .._paths.keypoints import Keypoints
+from .._paths.keypoints import Keypoints, check_keypoints
 from . import _style as style
-from ._paths import check_keypoints
 from ._plane import Plane, frame, limits, size_for
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._arrays.checks import as_times, check_same_dim
 from .._arrays.convert import as_matrix, as_numbers
 from .._arrays.types import Data
-from .._paths.keypoints import Keypoints
+from .._paths.keypoints import Keypoints, check_keypoints
 from . import _style as style
 from ._plane import Obstacle, Plane, draw_obstacle, frame, limits, size_for
 
@@ -133,14 +133,6 @@ def snapshots(
         draw_obstacle(ax, obstacle, plane, box)
         frame(ax, box, labels, equal=paths.shape[2] > 1)
     return style.figure_of(axes)
-
-
-def check_keypoints(keypoints: object) -> None:
-    if not isinstance(keypoints, Keypoints):
-        raise ValueError(
-            f"`keypoints` is a {type(keypoints).__name__}. Make them with "
-            "`Keypoints.from_pairs(x0, x1)` or `Keypoints.from_paths(paths)`."
-        )
 
 
 def _as_paths(data: Data) -> Float[np.ndarray, "n times dim"]:
