@@ -30,9 +30,14 @@ class Crowd(eqx.Module):
         """log p_t(x), with p_t the mixture of the group's bridges."""
         # Expanded into products, so that no (group, group, dim) array is ever formed.
         centre = jax.lax.stop_gradient(self.means[0])
-        x, means, precisions = x - centre, self.means - centre[None], self.stds**-2
-        squares = precisions @ x**2 - 2 * (precisions * means) @ x
-        constants = jnp.sum(precisions * means**2 + jnp.log(2 * jnp.pi * self.stds**2), axis=1)
+        y, means, precisions = x - centre, self.means - centre[None], self.stds**-2
+        squares = precisions @ y**2 - 2 * (precisions * means) @ y
+        squares = squares + jnp.sum(precisions * means**2, axis=1)
+        # The products cancel badly for narrow bridges, so redo the one term that then counts.
+        nearest = jnp.argmin(squares)
+        exact = jnp.sum(((x - self.means[nearest]) / self.stds[nearest]) ** 2)
+        squares = jnp.where(jnp.arange(len(means)) == nearest, exact, squares)
+        constants = jnp.sum(jnp.log(2 * jnp.pi * self.stds**2), axis=1)
         return jax.nn.logsumexp(-(squares + constants) / 2) - jnp.log(len(means))
 
 
@@ -74,6 +79,11 @@ class ObstacleCost(AbstractStateCost):
         clearance: float = 0.0,
         softness: float = 0.1,
     ):
+        if isinstance(obstacle, type) or not callable(obstacle):
+            raise ValueError(
+                f"`obstacle` is {obstacle!r}. Pass a shape such as `Disc((0, 0), 1.0)`, or a "
+                "function x -> signed distance. Join several shapes as `a | b`."
+            )
         self.obstacle = obstacle
         self.weight = jnp.float32(as_positive(weight, "weight"))
         self.clearance = jnp.float32(as_positive(clearance, "clearance", or_zero=True))

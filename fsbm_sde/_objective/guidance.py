@@ -54,6 +54,11 @@ def differentiate(
     return GuidanceDerivatives(gradient, rate, jnp.sum(probes * jax.vmap(hessian_times)(probes)))
 
 
+def _smoothing(anchor: Anchor) -> Float[Array, " k"]:
+    """A tiny squared length, in proportion to each keypoint's journey so that it suits any scale."""
+    return 1e-5 * jnp.sum((anchor.paths[:, -1] - anchor.paths[:, 0]) ** 2, axis=1) + 1e-18
+
+
 class DistanceGuidance(AbstractGuidance):
     """G = α (d(x − k(t)) − d₀)²: keep the starting distance d₀ from the nearest keypoint k.
 
@@ -80,9 +85,7 @@ class DistanceGuidance(AbstractGuidance):
     def _distance(self, offsets: Float[Array, "k dim"], anchor: Anchor) -> Float[Array, " k"]:
         if self.norm == "l1":
             return jnp.sum(jnp.abs(offsets), axis=1)
-        # Smoothed in proportion to the keypoint's journey, so that it is the same at any scale.
-        journey = jnp.sum((anchor.paths[:, -1] - anchor.paths[:, 0]) ** 2, axis=1)
-        return jnp.sqrt(jnp.sum(offsets**2, axis=1) + (1e-5 * journey + 1e-18))
+        return jnp.sqrt(jnp.sum(offsets**2, axis=1) + _smoothing(anchor))
 
     def _stray(
         self, t: Time, x: Point, anchor: Anchor
@@ -134,7 +137,7 @@ class RelationGuidance(AbstractGuidance):
     def __call__(self, t: Time, x: Point, anchor: Anchor) -> Scalar:
         now = jnp.sum((x[None] - anchor.positions(t)) ** 2, axis=1)
         before = jnp.sum((anchor.start[None] - anchor.positions(anchor.time)) ** 2, axis=1)
-        tau = self.temperature * jnp.mean(before) + 1e-18
+        tau = self.temperature * jnp.mean(before + _smoothing(anchor))
         p, q = jax.nn.log_softmax(-now / tau), jax.nn.log_softmax(-before / tau)
         middle = jnp.logaddexp(p, q) - jnp.log(2.0)
         divergence = jnp.sum(jnp.exp(p) * (p - middle) + jnp.exp(q) * (q - middle)) / 2
@@ -155,15 +158,15 @@ class CustomGuidance(AbstractGuidance):
     """
 
     function: Callable[[Time, Point, Anchor], Scalar]
-    neighbours: int = eqx.field(static=True, default=1)
+    neighbours: int = eqx.field(static=True)
 
-    def __check_init__(self):
-        as_count(self.neighbours, "neighbours")
-        if isinstance(self.function, type) or not callable(self.function):
+    def __init__(self, function: Callable[[Time, Point, Anchor], Scalar], neighbours: int = 1):
+        if isinstance(function, type) or not callable(function):
             raise ValueError(
-                f"`guidance` is {self.function!r}. Pass a function (t, x, anchor) -> G, or an "
+                f"`guidance` is {function!r}. Pass a function (t, x, anchor) -> G, or an "
                 "instance such as `DistanceGuidance()`."
             )
+        self.function, self.neighbours = function, as_count(neighbours, "neighbours")
 
     def __call__(self, t: Time, x: Point, anchor: Anchor) -> Scalar:
         return self.function(t, x, anchor)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from .._arrays.types import Point, Scalar, Time
 from .._paths.keypoints import Anchor
 from .costs import AbstractStateCost, Crowd, FunctionCost
 from .guidance import AbstractGuidance, CustomGuidance, GuidanceDerivatives
+from .obstacles import AbstractObstacle
 
 
 class PathPoint(eqx.Module):
@@ -130,9 +131,11 @@ class Lagrangian(AbstractObjective):
         return self(point) + self.hamiltonian(momentum, point) - jnp.sum(momentum * point.control)
 
 
-def _as_cost(cost: Any) -> AbstractStateCost:
+def _as_cost(cost: Callable[..., Scalar]) -> AbstractStateCost:
     if isinstance(cost, AbstractStateCost):
         return cost
+    if isinstance(cost, AbstractObstacle):
+        raise ValueError("`costs` holds a bare shape. Wrap it, as in `ObstacleCost(shape)`.")
     if isinstance(cost, type) or not callable(cost):
         raise ValueError(
             f"`costs` holds {cost!r}. Pass functions (t, x) -> cost, or instances such as "
