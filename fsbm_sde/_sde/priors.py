@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -44,6 +44,9 @@ class AbstractPrior(eqx.Module):
 
     def __sub__(self, other: PriorLike) -> "AbstractPrior":
         return self + -as_prior(other)
+
+    def __rsub__(self, other: PriorLike) -> "AbstractPrior":
+        return as_prior(other) + -self
 
 
 @storable
@@ -93,8 +96,6 @@ class SumPrior(AbstractPrior):
     terms: tuple[AbstractPrior, ...]
 
     def __call__(self, t: Time, x: Point) -> Point:
-        for term in self.terms:  # Broadcasting would hide a term of the wrong shape.
-            check_prior(term, len(x))
         return sum((term(t, x) for term in self.terms), jnp.zeros_like(x))
 
 
@@ -107,7 +108,7 @@ class ScaledPrior(AbstractPrior):
         return self.factor * self.prior(t, x)
 
 
-def as_prior(prior: Any) -> AbstractPrior:
+def as_prior(prior: "PriorLike | None") -> AbstractPrior:
     if prior is None:
         return Brownian()
     if isinstance(prior, AbstractPrior):
@@ -122,4 +123,9 @@ def as_prior(prior: Any) -> AbstractPrior:
 
 def check_prior(prior: AbstractPrior, dim: int) -> None:
     """Refuses, by name, a prior that does not map one sample to one drift."""
+    # Term by term: broadcasting would hide one of the wrong shape.
+    if isinstance(prior, SumPrior | ScaledPrior):
+        for term in prior.terms if isinstance(prior, SumPrior) else (prior.prior,):
+            check_prior(term, dim)
+        return
     check_returns("prior", prior, (np.float32(0.5), np.zeros(dim, np.float32)), (dim,))
