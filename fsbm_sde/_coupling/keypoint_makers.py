@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -17,7 +18,7 @@ from .._objective.costs import ObstacleCost
 from .._objective.lagrangian import Lagrangian
 from .._objective.obstacles import SignedDistance
 from .._objective.spline_fit import KNOTS, PathProblem, check_problem, fit_splines
-from .._paths.keypoints import Keypoints
+from .._paths.keypoints import Keypoints, check_keypoints
 from .._paths.spline import knot_times, spline_values
 from .._sde.priors import Brownian
 from .sinkhorn import log_plan
@@ -106,12 +107,15 @@ def plan_routes(
         sigma: The bridges' diffusion. By default half the spread of the pairs' ends.
         steps: Adam steps.
     """
+    check_keypoints(pairs, "pairs")
     rng = host_rng(as_key(key))
     x0, x1 = np.asarray(pairs.source), np.asarray(pairs.target)
     if sigma is None:
         sigma = 0.5 * spread(x0, x1) or 0.05 * spread(np.vstack([x0, x1])) or 1.0
-    noise = np.asarray(as_positive(sigma, "sigma"), np.float32)
+    noise = jnp.float32(as_positive(sigma, "sigma"))
     objective = Lagrangian(costs=costs)
+    if not objective.costs:
+        raise ValueError("`costs` is empty. For straight routes, call `pairs.as_routes()`.")
     problem = PathProblem(objective, Brownian(), None, noise)
     check_problem(problem, x0.shape[1])
     bend = _best_bends(problem, x0, x1, as_count(steps, "steps"), rng)
@@ -129,5 +133,5 @@ def plan_routes(
 
 
 @eqx.filter_jit
-def _hits(obstacle: SignedDistance, paths: Float[np.ndarray, "k times dim"]) -> Int[Array, ""]:
+def _hits(obstacle: SignedDistance, paths: Float[Array, "k times dim"]) -> Int[Array, ""]:
     return (jax.vmap(jax.vmap(obstacle))(paths).min(1) < 0).sum()

@@ -83,6 +83,8 @@ class LearnedCoupling(AbstractCoupling):
         blur = 2 * sigma**2 if known.are_routes else 0.0
         # The first guesses keep half the say: only they rest on true pairs alone.
         first = latest = (_Guess.fit(x0, x1, target, blur), _Guess.fit(x1, x0, source, blur))
+        # Below three distinct pairs T is a mere shift, whose error would bend relaxed marginals.
+        relaxation = self.relaxation if len(np.unique(np.hstack([x0, x1]), axis=0)) >= 3 else 0.0
 
         def plan(rows: Rows, columns: Rows) -> Matrix:
             x, y = source[rows], target[columns]
@@ -90,7 +92,7 @@ class LearnedCoupling(AbstractCoupling):
             cost = sum(there.cost(x, y) + back.cost(y, x).T for there, back in guesses)
             cost = np.asarray(cost) / (2 * len(guesses))
             epsilon = self.epsilon or max(0.5, 0.05 * float(np.median(cost.min(1))))
-            return log_plan(cost, epsilon, self.relaxation, self.iterations)
+            return log_plan(cost, epsilon, relaxation, self.iterations)
 
         for _ in range(self.refits):
             rows, columns = next(random_blocks(sizes, 1, rng))

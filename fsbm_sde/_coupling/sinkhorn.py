@@ -47,13 +47,14 @@ def log_plan(cost: Matrix, epsilon: float, relaxation: float, iterations: int) -
     potentials = _potentials(cost.astype(np.float32), 1 - relaxation, iterations)
     f, g = (np.asarray(potential, np.float64) for potential in potentials)
     log = f[:, None] + g - cost
+    # Each iteration ends by making the rows exact, so only the columns can show a failure.
     with np.errstate(over="ignore", invalid="ignore"):
-        wanted = np.exp(-f * relaxation / (1 - relaxation)) / len(cost)
-        error = np.abs(np.exp(log).sum(1) - wanted).sum() / wanted.sum()
+        wanted = np.exp(-g * relaxation / (1 - relaxation)) / len(g)
+        error = np.abs(np.exp(log).sum(0) - wanted).sum() / wanted.sum()
     if not error < 5 * _TOLERANCE:
         raise DivergenceError(
             f"The coupling's Sinkhorn solve did not converge in {iterations} iterations: "
-            f"{error:.0%} of the mass is misplaced at epsilon = {epsilon:.3g}. Raise the "
+            f"{error / 2:.0%} of the mass is misplaced at epsilon = {epsilon:.3g}. Raise the "
             "coupling's `epsilon`, `relaxation` or `iterations`."
         )
     return log

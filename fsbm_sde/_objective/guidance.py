@@ -55,7 +55,7 @@ def differentiate(
 
 
 def _smoothing(anchor: Anchor) -> Float[Array, " k"]:
-    """A tiny squared length, in proportion to each keypoint's journey so that it suits any scale."""
+    """A tiny squared length, in proportion to each keypoint's journey, to suit any scale."""
     return 1e-5 * jnp.sum((anchor.paths[:, -1] - anchor.paths[:, 0]) ** 2, axis=1) + 1e-18
 
 
