@@ -1,5 +1,6 @@
 """Runs compiled functions over blocks of rows, on one device or on several."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .types import is_traced
+from .types import is_key, is_traced
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
 
@@ -41,11 +42,39 @@ def replicate(tree: PyTree, mesh: Mesh | None) -> PyTree:
     return tree if mesh is None else eqx.filter_shard(tree, NamedSharding(mesh, PartitionSpec()))
 
 
+_gather = eqx.filter_jit(replicate)
+
+
 def to_host(tree: PyTree) -> PyTree:
     """NumPy copies of concrete arrays, which tie a later call to no device."""
-    return jax.tree.map(
-        lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) and not is_traced(leaf) else leaf, tree
-    )
+
+    def copy(leaf: Any) -> Any:
+        if not eqx.is_array(leaf) or is_traced(leaf):
+            return leaf
+        if is_key(leaf):  # NumPy has no type for the keys that a user's module may hold.
+            return jr.wrap_key_data(copy(jr.key_data(leaf)), impl=jr.key_impl(leaf))
+        return np.asarray(leaf)
+
+    return jax.tree.map(copy, tree)
+
+
+def hosts(mesh: Mesh | None) -> list[int]:
+    """The processes that share the work, in order."""
+    if mesh is None:
+        return [jax.process_index()]
+    return sorted({device.process_index for device in mesh.devices.flat})
+
+
+def check_hosts_agree(mesh: Mesh | None, remedy: str, **values: Any) -> None:
+    """Refuses arrays that differ between the processes, whose shares would be mixed unnoticed."""
+    if mesh is None or len(hosts(mesh)) == 1:
+        return
+    sums = np.array([[zlib.crc32(np.asarray(v).tobytes()) for v in values.values()]], np.uint32)
+    shape, rows = (mesh.size, len(values)), NamedSharding(mesh, PartitionSpec("rows"))
+    each = np.asarray(_gather(jax.make_array_from_callback(shape, rows, lambda _: sums), mesh))
+    for name, column in zip(values, each.T, strict=True):
+        if len(set(column)) > 1:
+            raise ValueError(f"`{name}` differs between the processes of `devices`. {remedy}")
 
 
 def block_rows(on_cpu: int) -> int:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import storage
+from .._arrays.devices import hosts
 from .._objective.spline_fit import example_point
 from .._sde.population import live_drift
 from .model import for_file, map_sdes
@@ -31,8 +32,9 @@ def _behaviour(function: Any, *arguments: Any) -> str:
     """Of what a function computes, closed-over numbers included, whatever its name or address."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     traced = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest))).trace(arrays)
-    operations = re.findall(r"stablehlo\.\w+|dense<[^>]*>", traced.lower().as_text())
-    return _digest(arguments, " ".join(operations))
+    # Lowered for one platform, so that a fit can move between a CPU and a GPU.
+    program = traced.lower(lowering_platforms=("cpu",)).as_text()
+    return _digest(arguments, re.sub(r'@(?:"[^"]*"|[\w.$-]+)', "@", program))
 
 
 def fingerprints(state: State) -> dict[str, str]:
@@ -42,7 +44,9 @@ def fingerprints(state: State) -> dict[str, str]:
     problem, dim = settings.problem, setup.source.samples.shape[1]
     point, optimiser = example_point(problem, dim), settings.optimiser
     inputs = np.zeros(setup.source.anchoring.input_size(dim), np.float32)
-    plain = {k: v for k, v in vars(settings).items() if isinstance(v, str | int) and k != "rounds"}
+    plain = {name: v for name, v in vars(settings).items() if isinstance(v, str | int | float)}
+    plain |= {"columns": state.model.columns}
+    del plain["rounds"]
     with jax.enable_x64(False):
         weights = jnp.ones(2)
         return {
@@ -70,7 +74,7 @@ class Checkpoint:
             raise ValueError(f"`checkpoint` {path} cannot be written. Pass the path of a file.")
 
     def save(self, state: State) -> None:
-        if jax.process_index() == 0:
+        if jax.process_index() == hosts(state._setup.settings.mesh)[0]:
             run = {"fingerprints": self.fingerprints, "rounds": state.history.rounds}
             storage.write(self.path, {"model": for_file(state.model), "run": run})
 

@@ -6,6 +6,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
+from .._arrays.devices import check_hosts_agree
 from .._arrays.storage import FilePath
 from .._arrays.types import Data, Sampler
 from .._paths.keypoints import Keypoints
@@ -37,6 +38,18 @@ def _device_label(state: State) -> str:
     mesh = state._setup.settings.mesh
     devices = [jax.numpy.zeros(()).device] if mesh is None else list(mesh.devices)
     return (f"{len(devices)} × " if len(devices) > 1 else "") + devices[0].device_kind  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _check_hosts(state: State) -> None:
+    setup = state._setup
+    check_hosts_agree(
+        setup.settings.mesh,
+        "Give each the whole data, the same key, and a checkpoint path that all can read.",
+        key=setup.seed,
+        source=setup.source.samples,
+        target=setup.target.samples,
+        checkpoint=len(state.history.rounds),
+    )
 
 
 def fit(
@@ -73,6 +86,7 @@ def fit(
     state = init(source, target, keypoints, key=key, **options)
     file = None if checkpoint is None else Checkpoint(checkpoint, state)
     state = state if file is None else file.resume(state)
+    _check_hosts(state)
     rounds, done = state._setup.settings.rounds, len(state.history.rounds)
     label = f"Fitting on {_device_label(state)}" if progress else None
     with tqdm(desc=label, total=rounds, initial=done, unit="round", disable=not progress) as bar:

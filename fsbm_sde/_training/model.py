@@ -6,6 +6,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -19,7 +20,7 @@ from .._arrays.checks import (
     check_same_columns,
 )
 from .._arrays.convert import as_model_input, column_names
-from .._arrays.devices import Devices, as_mesh
+from .._arrays.devices import Devices, as_mesh, check_hosts_agree
 from .._arrays.types import Data, Direction, Scalar, is_traced
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import simulate_guided
@@ -79,15 +80,20 @@ class Model(eqx.Module):
             raise ValueError(f"No round has trained the {direction} direction yet. Run one more.")
         check_same_columns(model=self.columns[0 if forward else 1], x=column_names(x))
         x, ts = as_model_input(x, "x", sde.learned.baseline.mean.shape[1]), as_times(ts)
+        key, mesh = as_key(key), as_mesh(devices)
+        if mesh is not None and not is_traced(x, jr.key_data(key)):
+            check_hosts_agree(
+                mesh, "Give each all the rows, and one key.", x=x, key=jr.key_data(key)
+            )
         paths = simulate_guided(
             sde,
             self.sigma,
             x,
             ts if forward else 1 - ts,
-            as_key(key),
+            key,
             solver=self.solver,
             steps=self.solver_steps,
-            mesh=as_mesh(devices),
+            mesh=mesh,
             live=live,
         )
         remedy = "Check that `x` is in the training data's units, or raise the solver's steps."

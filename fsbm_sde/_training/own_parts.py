@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays.storage import is_storable, storable
+from .._arrays.types import is_key
 from .._sde.guided import GuidedSDE
 from .._sde.networks import build_network
 from .._sde.population import check_population_prior, freeze, thaw
@@ -44,13 +45,9 @@ def _probe_inputs(sde: GuidedSDE, argument: str) -> Float[np.ndarray, "points si
     return points.astype(np.float32)
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def array_leaves(part: Any) -> tuple[np.ndarray, ...]:
     leaves = jax.tree.leaves(eqx.filter(part, eqx.is_array))
-    return tuple(np.asarray(jr.key_data(leaf) if _is_key(leaf) else leaf) for leaf in leaves)
+    return tuple(np.asarray(jr.key_data(leaf) if is_key(leaf) else leaf) for leaf in leaves)
 
 
 def strip(sde: GuidedSDE) -> GuidedSDE:
@@ -97,7 +94,7 @@ def restore(sde: GuidedSDE, given: dict[str, Any], path: Any) -> GuidedSDE:
             raise wrong
         leaves, structure = jax.tree.flatten(arrays)
         filled = [
-            jr.wrap_key_data(new, impl=jr.key_impl(old)) if _is_key(old) else jnp.asarray(new)
+            jr.wrap_key_data(new, impl=jr.key_impl(old)) if is_key(old) else jnp.asarray(new)
             for old, new in zip(leaves, saved.arrays, strict=True)
         ]
         part = eqx.combine(jax.tree.unflatten(structure, filled), rest)
