@@ -1,0 +1,67 @@
+"""Several devices, several hosts, CUDA, and how often the hot loops compile."""
+
+import re
+import socket
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import fsbm_sde as fsbm
+
+from . import cases
+
+
+@pytest.mark.parametrize("name", cases.FITS)
+def test_no_loop_compiles_twice_in_a_fit(fitted, name):
+    compiled, calls = fitted(name).compiled, fitted(name).calls
+    assert all(compiled[loop] <= 1 for loop in calls), compiled
+    if name == "own":  # Nothing else has its parts, so nothing else can have compiled its loops.
+        assert [compiled[loop] for loop in calls] == [1, 1, 1]
+
+
+def test_a_second_fit_of_the_same_shapes_compiles_nothing(fitted, watch):
+    fitted("plain"), fitted("own")
+    assert not watch(lambda: cases.plain(3 * cases.TARGET[:700], cases.SOURCE, rounds=3)).compiled
+    assert not watch(lambda: cases.own(sigma=0.4)).compiled
+
+
+@pytest.mark.parametrize("name", ["plain", "remainder", "own"])
+def test_the_hot_loops_lower_for_cuda_without_the_host(fitted, name):
+    for loop, *arguments in fitted(name).calls.values():
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+        def call(leaves, loop=loop, arrays=arrays, rest=rest):
+            args, kwargs = eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), leaves), rest)
+            return jax.tree.leaves(eqx.filter(loop(*args, **kwargs), eqx.is_array))
+
+        exported = jax.export.export(jax.jit(call), platforms=["cuda"])(jax.tree.leaves(arrays))
+        program = re.sub(r"(?m)^#loc.*", "", exported.mlir_module())
+        assert exported.platforms == ("cuda",) and "stablehlo.while" in program
+        assert not re.findall(r"callback|infeed|outfeed|stablehlo\.(?:send|recv)|_host", program)
+
+
+def test_four_devices_give_the_result_of_one(fitted, elsewhere, tmp_path):
+    elsewhere(("four_devices", tmp_path))
+    results = np.load(tmp_path / "results.npz")
+    np.testing.assert_allclose(results["split"], cases.samples(fitted("own").model), atol=2e-3)
+    np.testing.assert_allclose(results["uneven"], results["alone"], atol=1e-4)
+    np.testing.assert_allclose(results["traced"], results["alone"], atol=1e-4)
+
+
+def test_two_hosts_give_the_result_of_one(fitted, elsewhere, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    elsewhere(*[("one_of_two_hosts", tmp_path, port, index) for index in range(2)])
+    first, second = (np.load(tmp_path / f"{index}.npy") for index in range(2))
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_allclose(first, cases.samples(fitted("anchored").model), atol=1e-3)
+    np.testing.assert_allclose(cases.samples(fsbm.load(tmp_path / "run")), first, atol=1e-4)
+
+
+@pytest.mark.parametrize("devices", [[], 4, "gpu", 2 * jax.devices()[:1]])
+def test_other_things_are_refused_as_devices(devices):
+    with pytest.raises(ValueError, match=r"`devices`.*jax\.devices\(\)"):
+        cases.plain(devices=devices)
