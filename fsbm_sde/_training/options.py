@@ -24,6 +24,7 @@ from .._sde.population import check_population_prior
 from .._sde.priors import PriorLike, as_prior
 from .._sde.solve import solver_name
 from .optimiser import default_optimiser
+from .pair_report import PairReport
 
 
 class Options(TypedDict, total=False):
@@ -38,9 +39,11 @@ class Options(TypedDict, total=False):
         costs: State costs, as for `Lagrangian`.
         objective: The whole objective, in place of `guidance` and `costs`.
         coupling: The static coupling. By default a `LearnedCoupling` with keypoints, and
-            `IndependentCoupling()` without.
-        drift: What the drift knows of a particle's start. By default "markov" without pairs,
-            "remainder" with some, and "anchored" when every sample is paired.
+            `IndependentCoupling()` where the plain Schrödinger bridge is wanted.
+        drift: What the drift knows of a particle's start. By default "markov" without pairs and
+            "remainder" with them. It is "anchored" if every sample is paired, or if `sigma` is as
+            large as the pairs' scatter; but "markov" if the plain Schrödinger bridge at that
+            `sigma` already predicts the pairs as well as regression on them does.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
@@ -150,11 +153,9 @@ def settle(
     source: HostPoints,
     target: HostPoints,
     keypoints: Keypoints | None,
-    *,
-    all_paired: bool,
-    pair_error: float | None,
+    pairs: PairReport | None,
 ) -> Settings:
-    """Checks the options. `pair_error` is the regression's error in each coordinate."""
+    """Checks the options, and chooses the rest."""
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(
             f"Unknown argument `{name}`. Choose from {', '.join(Options.__annotations__)}."
@@ -166,7 +167,7 @@ def settle(
 
     dim = source.shape[1]
     has_routes = keypoints is not None and keypoints.are_routes
-    has_pairs = keypoints is not None and not has_routes
+    pair_error = None if pairs is None else pairs.error
     sigma = given["sigma"] if "sigma" in given else _default_sigma(source, target, pair_error)
     sigma = np.asarray(as_positive(sigma, "sigma"), np.float32)
     prior = as_prior(given.get("prior"))
@@ -174,7 +175,14 @@ def settle(
     problem = PathProblem(_objective(given, has_routes), prior, keypoints, sigma)
     check_problem(problem, dim)
 
-    drift = given.get("drift", "anchored" if all_paired else "remainder" if has_pairs else "markov")
+    drift, coupling = given.get("drift", "markov"), IndependentCoupling()
+    if has_routes:
+        coupling = LearnedCoupling(refits=0)
+    elif pairs is not None:
+        if "drift" not in given:
+            drift = pairs.drift(source, target, float(sigma), plain=problem.is_brownian)
+        if drift != "markov" or "drift" in given:
+            coupling = LearnedCoupling()
     check_choice(drift, "drift", ("markov", "anchored", "remainder"))
     check_type(given.get("coupling"), "coupling", AbstractCoupling, "EntropicCoupling()")
     check_type(
@@ -184,9 +192,6 @@ def settle(
     bridges = min(max(rows, 8192), 131072)
     if not problem.is_brownian:  # Then each bridge costs a spline fit.
         bridges = min(bridges, max(65536 // dim, 4096) if problem.is_kinetic else 4096)
-    coupling = (
-        IndependentCoupling() if keypoints is None else LearnedCoupling(refits=int(has_pairs))
-    )
     return Settings(
         problem=problem,
         coupling=given.get("coupling", coupling),

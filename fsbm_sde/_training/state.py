@@ -23,6 +23,7 @@ from .._sde.regression import fit_regression
 from .history import History
 from .model import Model
 from .options import Options, Settings, check_type, settle
+from .pair_report import PairReport
 
 SCORED_ROWS = 1024
 _SAMPLER_DRAWS = 32768
@@ -103,13 +104,6 @@ def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndar
     return held
 
 
-def _pair_error(pairs: Keypoints, rng: np.random.Generator) -> float | None:
-    """The root mean square, per coordinate, of the regression's leave-one-out residuals."""
-    order = rng.permutation(len(pairs))[:SCORED_ROWS]
-    _, residuals = fit_regression(np.asarray(pairs.source)[order], np.asarray(pairs.target)[order])
-    return None if residuals is None else float(np.sqrt(np.mean(residuals**2)))
-
-
 def init(
     source: Data | Sampler,
     target: Data | Sampler,
@@ -131,19 +125,17 @@ def init(
         if given is not None:
             check_same_dim(**{"source": source, name: given.source})
 
-    dim, known, error = source.shape[1], (np.zeros(0, int), np.zeros(0, int)), None
+    dim, known, pairs = source.shape[1], (np.zeros(0, int), np.zeros(0, int)), None
     uncovered = None if keypoints is None else uncovered_share(source, keypoints)
     if keypoints is not None and not keypoints.are_routes:
-        source, known_source = locate(source, np.asarray(keypoints.source))
-        target, known_target = locate(target, np.asarray(keypoints.target))
-        known, error = (known_source, known_target), _pair_error(keypoints, rng)
-    samples = (source, target)
-    all_paired = all(len(np.unique(rows)) == len(x) for x, rows in zip(samples, known, strict=True))
+        source, i = locate(source, np.asarray(keypoints.source))
+        target, j = locate(target, np.asarray(keypoints.target))
+        complete = len(np.unique(i)) == len(source) and len(np.unique(j)) == len(target)
+        known, pairs = (i, j), PairReport.make(keypoints, complete, rng)
+    samples, error = (source, target), None if pairs is None else pairs.error
 
     with jax.enable_x64(False):
-        settings = settle(
-            options, source, target, keypoints, all_paired=all_paired, pair_error=error
-        )
+        settings = settle(options, source, target, keypoints, pairs)
         in_size = Anchoring(settings.drift, None).input_size(dim)
         network = build_network(options.get("network"), in_size, dim, next_key(rng))
         sigma, count = settings.problem.sigma, settings.bridges
