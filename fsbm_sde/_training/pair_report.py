@@ -45,7 +45,8 @@ class PairReport:
         # A remainder drift adds noise of about σ; an anchored one, of about the pairs' own scatter.
         if self.error is None or sigma < 0.75 * self.error:
             return "remainder"
-        if plain and self._bridge_error(source, target, sigma) <= self.error:
+        luck = 1 + 1 / self.x0.size**0.5  # The regression is the best of many tried.
+        if plain and self._bridge_error(source, target, sigma) <= luck * self.error:
             return "markov"  # The pairs ask for nothing that the Schrödinger bridge does not do.
         return "anchored"
 
