@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import equinox as eqx
 import jax
@@ -29,10 +29,8 @@ class AbstractPrior(eqx.Module):
     def __add__(self, other: PriorLike) -> "AbstractPrior":
         return SumPrior((self, as_prior(other)))
 
-    def __radd__(self, other: "PriorLike | int") -> "AbstractPrior":
-        if isinstance(other, int) and other == 0:  # Where `sum` starts.
-            return self
-        return as_prior(other) + self
+    def __radd__(self, other: "PriorLike | Literal[0]") -> "AbstractPrior":
+        return self if other == 0 else as_prior(other) + self  # `sum` starts from 0.
 
     def __mul__(self, factor: ArrayLike) -> "AbstractPrior":
         return ScaledPrior(self, as_parameter(factor, "factor", rank=0))

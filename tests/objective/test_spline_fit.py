@@ -15,9 +15,9 @@ X0, X1 = 2 * np.random.default_rng(0).standard_normal((2, 64, 2), np.float32)
 TS = np.float32([0.1, 0.3, 0.5, 0.7, 0.9])
 
 
-def moments(objective, prior, steps):
-    problem = PathProblem(objective, prior, None, SIGMA)
-    bridges, costs = fit_splines(problem, X0, X1, anchor_time=0, steps=steps, key=jr.key(0))
+def moments(objective, prior=None, keypoints=None, ends=(X0, X1), time=0, steps=40):
+    problem = PathProblem(objective, prior or fsbm.Brownian(), keypoints, SIGMA)
+    bridges, costs = fit_splines(problem, *ends, anchor_time=time, steps=steps, key=jr.key(0))
     assert np.isfinite(costs).all()
     found = jax.jit(jax.vmap(lambda bridges, t: bridges.at(t, SIGMA), (None, 0)))(bridges, TS)
     return np.asarray(found.mean), np.asarray(found.std)
@@ -38,3 +38,32 @@ def test_splines_reach_the_ornstein_uhlenbeck_bridge(objective, prior):
     assert_allclose(mean, (late * X0 + early * X1) / np.sinh(RATE), atol=0.05)
     exact = SIGMA * np.sqrt(early * late / (RATE * np.sinh(RATE)))
     assert_allclose(std / exact, 1, atol=0.1)
+
+
+def keep_offset(t, x, anchor):
+    offset = anchor.start - anchor.positions(anchor.time)[0]
+    return 30 * jnp.sum((x - anchor.positions(t)[0] - offset) ** 2)
+
+
+@pytest.mark.parametrize(
+    "guidance",
+    [fsbm.DistanceGuidance(neighbours=3), fsbm.RelationGuidance(300.0), keep_offset],
+    ids=["three nearest", "relation", "custom"],
+)
+def test_guidance_holds_bridges_to_a_detour_from_either_end(guidance):
+    detour = np.float32([[0, 0], [2, 2], [4, 0]])
+    routes = fsbm.Keypoints.from_paths(detour + 0.25 * X1[:8, None])
+    ends = (0.2 * X0, 0.2 * X0 + detour[-1])
+    for time in (0, 1):
+        mean, _ = moments(fsbm.Lagrangian(guidance), None, routes, ends, time)
+        assert_allclose(mean[2].mean(0), ends[0].mean(0) + detour[1], atol=0.3)
+
+
+@pytest.mark.parametrize(
+    "cost", [fsbm.CongestionCost(30.0), fsbm.EntropyCost(8.0)], ids=["congestion", "entropy"]
+)
+def test_crowd_costs_spread_the_bridges_out(cost):
+    mean, std = moments(fsbm.Lagrangian(costs=cost), ends=(0.05 * X0, 0.05 * X1))
+    variance = mean[2].var(0) + np.mean(std[2] ** 2, axis=0)
+    assert (variance > 2 * SIGMA**2 / 4).all()
+    assert (np.abs(mean[2].mean(0)) < 0.3 * variance**0.5).all()
