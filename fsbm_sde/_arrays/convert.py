@@ -44,7 +44,7 @@ def _unwrap(data: Data, name: str) -> np.ndarray:
         tensor = data.detach().cpu().to_dense()
         return (tensor.double() if tensor.is_floating_point() else tensor).numpy()
     if np.ma.isMaskedArray(data):
-        return data.astype(np.float64).filled(np.nan)
+        return np.ma.filled(data.astype(np.float64), np.nan)
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim > 0:
         data = data.tolist()
     return _from_nested(data, name)

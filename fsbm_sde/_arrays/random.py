@@ -1,5 +1,7 @@
 """Random numbers on the host, which cost no compilation."""
 
+from typing import Any
+
 import jax.random as jr
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
@@ -12,7 +14,8 @@ def host_rng(key: PRNGKeyArray) -> np.random.Generator:
 
 def next_key(rng: np.random.Generator) -> PRNGKeyArray:
     """A fresh JAX key from the generator's stream."""
-    return jr.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")
+    bits: Any = rng.integers(2**32, size=2, dtype=np.uint32)
+    return jr.wrap_key_data(bits, impl="threefry2x32")
 
 
 def even_draws(rng: np.random.Generator, rows: int, count: int) -> Int[np.ndarray, " count"]:

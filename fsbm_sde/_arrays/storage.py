@@ -40,7 +40,7 @@ def _encode(node: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
         return [_encode(item, f"{path}.{i}", arrays) for i, item in enumerate(node)]
     if type(node) is dict and all(isinstance(name, str) for name in node):
         return {"dict": {name: _encode(v, f"{path}.{name}", arrays) for name, v in node.items()}}
-    if _STORABLE.get(type(node).__name__) is type(node):
+    if dataclasses.is_dataclass(node) and _STORABLE.get(type(node).__name__) is type(node):
         fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
         return {"type": type(node).__name__, "fields": _encode(fields, path, arrays)["dict"]}
     raise TypeError(f"{type(node).__name__} is not a built-in part.")

@@ -29,8 +29,8 @@ def simulate_block(
     live: GuidedSDE | None,
     sigma: Scalar,
     x: Points,
-    grid: Float[Array, " nodes"],
-    saved: Int[Array, " times"],
+    grid: Float[Any, " nodes"],
+    saved: Int[Any, " times"],
     key: PRNGKeyArray,
     solver: str,
     mesh: Mesh | None,
@@ -51,9 +51,9 @@ def simulate_block(
             return relative
         # The control stays as learned, against the frozen field; only the prior goes live.
         t, sign = (s, 1) if live.direction == "forward" else (1 - s, -1)
-        y = origins(s) + offsets
-        frozen = jax.vmap(lambda point: live.prior(t, point))(y).astype(y.dtype)
-        return relative + sign * (live_drift(live.prior, t, y) - frozen)
+        y, prior = origins(s) + offsets, live.prior
+        frozen = jax.vmap(lambda point: prior(t, point))(y).astype(y.dtype)
+        return relative + sign * (live_drift(prior, t, y) - frozen)
 
     offsets = solve(field, sigma, x - origins(grid[0]), grid, saved, solver, key)
     paths = offsets + jax.vmap(origins, out_axes=1)(grid[saved])

@@ -69,7 +69,7 @@ def _template(sde: GuidedSDE, argument: str, given: Any) -> Any:
         return build_network(given, sde.learned.anchoring.input_size(dim), dim, jr.key(0))
     prior = as_prior(given)
     check_population_prior(prior, dim)
-    return freeze(prior, table_times(), lambda t: jnp.ones((2, dim), jnp.float32))
+    return freeze(prior, jnp.asarray(table_times()), lambda t: jnp.ones((2, dim), jnp.float32))
 
 
 def restore(sde: GuidedSDE, given: dict[str, Any], path: Any) -> GuidedSDE:
@@ -94,8 +94,8 @@ def restore(sde: GuidedSDE, given: dict[str, Any], path: Any) -> GuidedSDE:
             raise wrong
         leaves, structure = jax.tree.flatten(arrays)
         filled = [
-            jr.wrap_key_data(new, impl=jr.key_impl(old)) if is_key(old) else jnp.asarray(new)
-            for old, new in zip(leaves, saved.arrays, strict=True)
+            jr.wrap_key_data(new, impl=jr.key_impl(old)) if is_key(old) else new
+            for old, new in zip(leaves, map(jnp.asarray, saved.arrays), strict=True)
         ]
         part = eqx.combine(jax.tree.unflatten(structure, filled), rest)
         outputs = probe(part, _probe_inputs(sde, argument))
