@@ -71,7 +71,9 @@ def own(**options):
 
 FITS = {
     "plain": plain,
-    "remainder": functools.partial(paired, 20, coupling=fsbm.IndependentCoupling()),
+    "remainder": functools.partial(
+        paired, 20, drift="remainder", coupling=fsbm.IndependentCoupling()
+    ),
     "anchored": functools.partial(paired, len(LINE)),
     "own": own,
 }

@@ -14,11 +14,14 @@ from . import cases
 
 
 @pytest.mark.parametrize("name", cases.FITS)
-def test_no_loop_compiles_twice_in_a_fit(fitted, name):
+def test_later_rounds_compile_no_loop_again(fitted, name):
     compiled, calls = fitted(name).compiled, fitted(name).calls
-    assert all(compiled[loop] <= 1 for loop in calls), compiled
+    counts = {loop: compiled[loop] for loop in calls}
     if name == "own":  # Nothing else has its parts, so nothing else can have compiled its loops.
-        assert [compiled[loop] for loop in calls] == [1, 1, 1]
+        # Its population prior needs whole paths as well as ends: a second shape of simulation.
+        assert counts == {"fit_block": 1, "match": 1, "simulate_block": 2}
+    else:
+        assert max(counts.values()) <= 1, counts
 
 
 def test_a_second_fit_of_the_same_shapes_compiles_nothing(fitted, watch):

@@ -19,6 +19,7 @@ model, _ = fsbm.fit(  # As many kinds of built-in part as one file can hold.
     target,
     fsbm.Keypoints.from_pairs(source[:20], target[:20]),
     key=key,
+    drift="remainder",
     prior=fsbm.OrnsteinUhlenbeck(0.5) + 0.1 * fsbm.Polarize(2) + fsbm.Brownian(),
     network=functools.partial(fsbm.ResidualMLP, width=4, blocks=1),
     steps=100,
