@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
+from scipy.optimize import linear_sum_assignment
 
 from .._arrays.checks import as_count, as_key, as_positive, check_finite
 from .._arrays.distances import BLOCK, spread, squared_distances
@@ -29,9 +30,9 @@ _ROUTE_TIMES = 49
 def transport_pairs(
     source: Data | Sampler, target: Data | Sampler, count: int, *, key: PRNGKeyArray
 ) -> Keypoints:
-    """Pairs `count` random source samples with their likeliest partners under optimal transport.
+    """Pairs `count` random source samples with partners under optimal transport.
 
-    The plan is entropic and sharp, between up to 2,048 rows of each side. Call `.as_routes()` on
+    The plan is entropic, between up to 2,048 rows of each side, and rounded to a matching. Call `.as_routes()` on
     the result to join the pairs by straight lines.
     """
     rng, count = host_rng(as_key(key)), as_count(count, "count")
@@ -46,7 +47,10 @@ def transport_pairs(
         # Centring changes no balanced plan, and leaves a cost whose spread sets ε.
         cost = squared_distances(x - x.mean(0), y - y.mean(0))
         log = log_plan(cost, 0.03 * float(cost.std()) or 1.0, 0.0, 5000)
-        x1.append(y[log.argmax(1)])
+        partners = log.argmax(1)
+        matched, distinct = linear_sum_assignment(-log)  # No target twice, while there are enough.
+        partners[matched] = distinct
+        x1.append(y[partners])
     return Keypoints.from_pairs(x0[:count], np.vstack(x1)[:count])
 
 

@@ -133,11 +133,13 @@ def fit_block(
     # route is already close, unless the prior pushes it away.
     push = jax.vmap(lambda x: problem.prior(jnp.float32(0.5), x))((x0 + x1) / 2)
     reach = journey * (1 if anchors is None else 0.2) + jnp.sqrt(jnp.mean(push**2))
-    stride = _BEND_RATE * reach.astype(jnp.float32)
+    # Energy alone has a smooth optimum near the Brownian bridge, which long steps only jitter.
+    care = 0.3 if problem.is_kinetic else 1.0
+    stride = care * _BEND_RATE * reach.astype(jnp.float32)
 
     def splines(weights: Any) -> tuple[Any, Any]:
         bend, width = (jnp.einsum("km,nmd->nkd", energy_modes(KNOTS), w) for w in weights)
-        return first_bend + stride * bend, _WIDTH_RATE * width
+        return first_bend + stride * bend, care * _WIDTH_RATE * width
 
     def total_cost(weights: Any, draw: SplineDraws, key: PRNGKeyArray) -> tuple[Scalar, Any]:
         group = min(_GROUP, len(x0))

@@ -68,24 +68,26 @@ class Anchoring(eqx.Module):
     """
 
     kind: str = eqx.field(static=True)
-    regression: Regression | None
+    regressions: tuple[Regression, ...]  # T is their sum.
 
     def input_size(self, dim: int) -> int:
         """The length of the network's input."""
         return 2 * dim if self.kind == "anchored" else dim
 
     def frame(self, start: Point) -> Frame:
-        return self.frames(start, None if self.regression is None else self.regression(start))
+        guesses = [regression(start) for regression in self.regressions]
+        return self.frames(start, sum(guesses, jnp.zeros_like(start)))
 
     def frames(self, start: Float[Any, "*n dim"], guess: Float[Any, "*n dim"] | None) -> Frame:
         """The frames of particles for which T is already known."""
         zero, nothing = 0 * start, start[..., :0]
-        if self.regression is None or guess is None:
+        if not self.regressions or guess is None:
             return Frame(zero, zero, nothing)
         if self.kind == "remainder":
             return Frame(start - guess, zero, nothing)
-        unit = self.regression.scale / start.shape[-1] ** 0.5
-        return Frame(start, guess, (start - self.regression.centre) / unit)
+        inputs = self.regressions[0]
+        unit = inputs.scale / start.shape[-1] ** 0.5
+        return Frame(start, guess, (start - inputs.centre) / unit)
 
 
 @storable

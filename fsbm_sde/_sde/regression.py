@@ -1,5 +1,6 @@
 """Kernel ridge regression on pairs, tuned by closed-form leave-one-out."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from .._arrays.types import HostPoints, Point
 
 _MOST_ROWS = 4096
 _MOST_CENTRES = 1024
-_SEARCH_ROWS = 400  # The kernel is chosen on these, and then fitted on all.
+_SKETCH = 32
+_SEARCH_ROWS = 300  # The kernel is chosen on these, and then fitted on all.
 _RIDGES = 10.0 ** np.array([-3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2])
 
 
@@ -36,6 +38,11 @@ class Regression(eqx.Module):
         squares = jnp.sum(u**2) - 2 * self.centres @ u + jnp.sum(self.centres**2, axis=1)
         bumps = jnp.exp(-self.sharpness * squares)
         return self.mean + self.scale * (u @ self.linear + bumps @ self.weights)
+
+    def times(self, factors: Float[np.ndarray, " dim"]) -> "Regression":
+        """The map with each output coordinate multiplied by its factor."""
+        mean, linear, weights = (factors * a for a in (self.mean, self.linear, self.weights))
+        return dataclasses.replace(self, mean=mean, linear=linear, weights=weights)
 
     def predict(self, x: HostPoints) -> HostPoints:
         """The same map for many rows, on the host."""
@@ -101,16 +108,25 @@ def _fit_kernel(u: HostPoints, v: HostPoints, centres: HostPoints, kernel: _Kern
     shrinks = 1 / (values + _RIDGES[:, None])
     rooms = np.maximum(1 - 1 / rows - shrinks @ (scores**2).T, 1e-9)
 
-    def candidates() -> Iterator[tuple[Any, ...]]:
-        for share, flattery in _carry_overs(u, v):
-            rest = v - share * u
-            projected = scores.T @ rest
-            for shrink, room in zip(shrinks, rooms, strict=True):
-                solution = shrink[:, None] * projected
-                residuals = (rest - scores @ solution) / room[:, None]
-                yield flattery * np.mean(residuals**2), residuals, share, solution
+    # A random sketch of many outputs ranks the candidates as well, for a fraction of the work.
+    sketch = np.eye(dim)
+    if dim > _SKETCH:
+        sketch = np.random.default_rng(0).choice([-1, 1], (dim, _SKETCH)) / np.sqrt(_SKETCH)
 
-    error, residuals, share, solution = min(candidates(), key=lambda candidate: candidate[0])
+    def solve(share: np.ndarray, outputs: np.ndarray, ridges: Any) -> Iterator[tuple[Any, ...]]:
+        rest = (v - share * u) @ outputs
+        projected = scores.T @ rest
+        for ridge in ridges:
+            solution = shrinks[ridge, :, None] * projected
+            yield ridge, (rest - scores @ solution) / rooms[ridge, :, None], solution
+
+    candidates = (
+        (flattery * np.sum(residuals**2) / v.size, share, ridge)
+        for share, flattery in _carry_overs(u, v)
+        for ridge, residuals, _ in solve(share, sketch, range(len(_RIDGES)))
+    )
+    error, share, ridge = min(candidates, key=lambda candidate: candidate[0])
+    _, residuals, solution = next(solve(share, np.eye(dim), [ridge]))
     weights = vectors @ solution
     linear, bump_weights = kernel.gain * weights[:dim], nystrom @ weights[dim:]
     return _Fit(error, kernel, residuals, share, linear, bump_weights, -offset @ weights)

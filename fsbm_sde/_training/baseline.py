@@ -10,7 +10,7 @@ from .._sde.times import EDGE, table_times
 
 _WIDTH_ROWS = 256
 _MOST_STIFFNESS = 20.0
-_TAIL = 0.005
+_TAIL = 0.02
 
 
 def _extent(

@@ -39,7 +39,8 @@ class Options(TypedDict, total=False):
         costs: State costs, as for `Lagrangian`.
         objective: The whole objective, in place of `guidance` and `costs`.
         coupling: The static coupling. By default a `LearnedCoupling` with keypoints, and
-            `IndependentCoupling()` where the plain Schrödinger bridge is wanted.
+            `IndependentCoupling()` where the plain Schrödinger bridge is wanted, or where the
+            routes' ends spread less than `sigma`.
         drift: What the drift knows of a particle's start. By default "markov" without pairs and
             "remainder" with them. It is "anchored" if every sample is paired, or if `sigma` is as
             large as the pairs' scatter; but "markov" if the plain Schrödinger bridge at that
@@ -176,8 +177,10 @@ def settle(
     check_problem(problem, dim)
 
     drift, coupling = given.get("drift", "markov"), IndependentCoupling()
-    if has_routes:
-        coupling = LearnedCoupling(refits=0)
+    if keypoints is not None and has_routes:
+        # Where diffusion mixes the routes' ends anyway, there is no pairing to learn.
+        if spread(np.asarray(keypoints.source), np.asarray(keypoints.target)) > sigma:
+            coupling = LearnedCoupling(refits=0)
     elif pairs is not None:
         if "drift" not in given:
             drift = pairs.drift(source, target, float(sigma), plain=problem.is_brownian)

@@ -19,7 +19,7 @@ from .._paths.coverage import uncovered_share
 from .._paths.keypoints import Keypoints
 from .._sde.drift import Anchoring, Network
 from .._sde.networks import build_network
-from .._sde.regression import fit_regression
+from .anchoring import fit_anchoring
 from .history import History
 from .model import Model
 from .options import Options, Settings, check_type, settle
@@ -77,26 +77,6 @@ class State:
     _setup: Setup = dataclasses.field(repr=False)
 
 
-def _anchoring(
-    kind: str, starts: HostPoints, rows: Rows, ends: HostPoints, known: Rows
-) -> tuple[Anchoring, HostPoints | None]:
-    """Regresses the coupled pairs' ends on their starts. Also returns each pair's guess."""
-    if kind == "markov":
-        return Anchoring(kind, None), None
-    # One row for each start, or its other draws would vouch for it in leave-one-out.
-    used, first, which, counts = np.unique(rows, True, True, True)
-    means = np.zeros((len(used), ends.shape[1]))
-    np.add.at(means, which, ends / counts[which, None])
-    order = np.lexsort((first, ~np.isin(used, known)))
-    regression, residuals = fit_regression(starts[used[order]], means[order])
-    guesses = regression.predict(starts[used])
-    if residuals is not None:
-        # Training must meet guesses as poor as new samples get, or outputs spread too little.
-        fitted = order[: len(residuals)]
-        guesses[fitted] = means[fitted] - residuals
-    return Anchoring(kind, regression), guesses[which]
-
-
 def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
     held = rng.permutation(rows) < (rows // 10 if rows >= _LEAST_ROWS_TO_HOLD_BACK else 0)
     if len(known) < rows / 2:  # Scarce pairs are too precious to hold back.
@@ -136,7 +116,7 @@ def init(
 
     with jax.enable_x64(False):
         settings = settle(options, source, target, keypoints, pairs)
-        in_size = Anchoring(settings.drift, None).input_size(dim)
+        in_size = Anchoring(settings.drift, ()).input_size(dim)
         network = build_network(options.get("network"), in_size, dim, next_key(rng))
         sigma, count = settings.problem.sigma, settings.bridges
         coupled = draw_pairs(
@@ -152,7 +132,9 @@ def init(
     def side(here: int) -> Side:
         x, ends = samples[here], samples[1 - here][coupled[1 - here]]
         held_back = _hold_back(len(x), known[here], rng) & settings.early_stopping
-        anchoring, guesses = _anchoring(settings.drift, x, coupled[here], ends, known[here])
+        anchoring, guesses = fit_anchoring(
+            settings.drift, x, coupled[here], ends, known[here], samples[1 - here][known[1 - here]]
+        )
         return Side(x, known[here], coupled[here], held_back, anchoring, guesses)
 
     setup = Setup(settings, side(0), side(1), held_out, network, int(rng.integers(2**63)))
