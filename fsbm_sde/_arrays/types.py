@@ -1,7 +1,7 @@
 """Types that the whole package shares."""
 
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,11 @@ Sampler: TypeAlias = Callable[[PRNGKeyArray, int], Any]
 
 # Anything that `as_samples` converts: arrays, lists, frames, tensors, sparse matrices.
 Data: TypeAlias = Any
+
+
+def scalar(value: Any) -> Scalar:
+    """A float32 on the host: an argument to compiled functions that ties them to no device."""
+    return cast(Scalar, np.asarray(value, np.float32))
 
 
 def is_traced(*trees: Any) -> bool:

@@ -32,8 +32,8 @@ def transport_pairs(
 ) -> Keypoints:
     """Pairs `count` random source samples with partners under optimal transport.
 
-    The plan is entropic, between up to 2,048 rows of each side, and rounded to a matching. Call `.as_routes()` on
-    the result to join the pairs by straight lines.
+    The plan is entropic, between up to 2,048 rows of each side, and rounded to a matching.
+    Call `.as_routes()` on the result to join the pairs by straight lines.
     """
     rng, count = host_rng(as_key(key)), as_count(count, "count")
     rows = min(max(4 * count, 256), BLOCK)

@@ -127,7 +127,7 @@ class Lagrangian(AbstractObjective):
         return jnp.sum(momentum * control) - self(best)
 
     def bregman_gap(self, momentum: Point, point: PathPoint) -> Scalar:
-        """L(u*) + H(a) − aᵀu*, with u* the point's control. It is zero where u(a) = u*."""
+        """L(u) + H(a) − aᵀu, with u the point's control. It is zero where u(a) = u."""
         return self(point) + self.hamiltonian(momentum, point) - jnp.sum(momentum * point.control)
 
 

@@ -1,6 +1,6 @@
 """Fits one Gaussian spline bridge per pair, by minimising an objective."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays.checks import check_returns
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows
 from .._arrays.random import host_rng
-from .._arrays.types import Points, Scalar, Time
+from .._arrays.types import Points, Scalar, Time, scalar
 from .._paths.bridge import GaussianBridge
 from .._paths.keypoints import Anchor, Keypoints
 from .._paths.spline import energy_modes, knot_times
@@ -87,9 +87,9 @@ def _running_costs(
         return problem.objective(point)
 
     # Neighbours get unrelated signs, or all would be displaced alike and never meet.
-    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), moments.mean.shape)
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), moments.mean.shape)
 
-    z = signs * noise[None]
+    z = noise[None] * signs
     x = moments.sample(z)
     return jax.vmap(at_point)(x, moments.drift(z, problem.sigma), jnp.roll(x, 1, 0), anchors)
 
@@ -101,7 +101,7 @@ def _route_bend(anchors: Anchor) -> Float[Array, "n knots dim"]:
         first, last = anchor.paths[0, 0], anchor.paths[0, -1]
         return anchor.positions(t)[0] - first - t * (last - first)
 
-    ts = knot_times(KNOTS).astype(np.float32)
+    ts = jnp.asarray(knot_times(KNOTS), jnp.float32)
     return jax.vmap(jax.vmap(bend, (None, 0)), (0, None))(anchors, ts)
 
 
@@ -143,14 +143,14 @@ def fit_block(
 
     def total_cost(weights: Any, draw: SplineDraws, key: PRNGKeyArray) -> tuple[Scalar, Any]:
         group = min(_GROUP, len(x0))
-        grouped = jax.tree.map(
+        bridges, ties = jax.tree.map(
             lambda leaf: leaf.reshape(-1, group, *leaf.shape[1:]),
             (GaussianBridge(x0, x1, *splines(weights)), anchors),
         )
         over_times = jax.vmap(_running_costs, (None, None, None, 0, 0, 0))
         over_groups = jax.vmap(over_times, (None, 0, 0, None, None, None))
         keys = jr.split(key, len(draw.times))
-        costs = over_groups(problem, *grouped, draw.times, draw.noise, keys)
+        costs = over_groups(problem, bridges, ties, draw.times, draw.noise, keys)
         costs = jnp.sum(costs * draw.weights[None, :, None], axis=1).ravel()
         # A sum keeps each pair's gradient apart from the block's size; σ² makes it unitless.
         return costs.sum() / problem.sigma**2, costs
@@ -190,9 +190,9 @@ def fit_splines(
     if problem.is_brownian:
         return GaussianBridge.brownian(x0, x1), None
     dim = x0.shape[1]
-    journey = np.asarray(pace * np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2), np.float32)
+    journey = scalar(pace * np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2))
     groups = min(max(block_rows(32) // dim, 1), -(-len(x0) // _GROUP))
-    rng, time = host_rng(key), np.asarray(anchor_time, np.float32)
+    rng, time = host_rng(key), scalar(anchor_time)
 
     def run(pairs: tuple[Points, Points, Any], key: PRNGKeyArray) -> Any:
         draws = SplineDraws.make(rng, steps, times, dim)
@@ -204,7 +204,7 @@ def fit_splines(
 
 def example_point(problem: PathProblem, dim: int) -> PathPoint:
     """A point of the right shapes, for tracing the objective."""
-    t, x = np.asarray(0.5, np.float32), np.zeros(dim, np.float32)
+    t, x = scalar(0.5), cast(Array, np.zeros(dim, np.float32))
     keypoints, neighbours, anchor = problem.keypoints, problem.objective.neighbours, None
     if neighbours > 0:
         if keypoints is None:

@@ -27,7 +27,7 @@ _MOST_PARTICLES = 16384
 def _on_bridges(
     prior: AbstractPrior, bridges: GaussianBridge, sigma: Scalar, noise: Any
 ) -> AbstractPrior:
-    return freeze(prior, table_times(), lambda t: bridges.at(t, sigma).sample(noise))
+    return freeze(prior, jnp.asarray(table_times()), lambda t: bridges.at(t, sigma).sample(noise))
 
 
 @eqx.filter_jit
@@ -35,7 +35,7 @@ def _on_paths(prior: AbstractPrior, paths: Float[Any, "n nodes dim"]) -> Abstrac
     def population_at(t: Time) -> Points:
         return paths[:, jnp.argmin(jnp.abs(table_times() - t))]
 
-    return freeze(prior, table_times(), population_at)
+    return freeze(prior, jnp.asarray(table_times()), population_at)
 
 
 def first_prior(

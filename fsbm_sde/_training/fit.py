@@ -1,5 +1,6 @@
 """The front door: all the rounds, with a progress bar and a checkpoint."""
 
+import warnings
 from typing import Unpack
 
 import jax
@@ -52,6 +53,18 @@ def _check_hosts(state: State) -> None:
     )
 
 
+def _warn_if_far(history: History) -> None:
+    limit = 3 * history.distance_floor + 0.25 * max(history.initial_distance, 0)
+    worst = max(history.rounds[-2:], key=lambda record: record.distance)
+    if worst.distance > limit > 0:
+        warnings.warn(
+            f"The {worst.direction} SDE ends far from its goal: the energy distance is "
+            f"{worst.distance:.3g}, and was {history.initial_distance:.3g} before the fit. Raise "
+            "`steps` or `solver_steps`, or lower `sigma` or the guidance's strength.",
+            stacklevel=3,
+        )
+
+
 def fit(
     source: Data | Sampler,
     target: Data | Sampler,
@@ -99,4 +112,5 @@ def fit(
                 bar.update()
         except KeyboardInterrupt:
             raise FitInterrupted(state.model, state.history) from None
+    _warn_if_far(state.history)
     return state.model, state.history

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from .._arrays.checks import as_count, as_positive, check_choice
 from .._arrays.devices import Devices, as_mesh
 from .._arrays.distances import spread
-from .._arrays.types import HostPoints, Scalar
+from .._arrays.types import HostPoints, Scalar, scalar
 from .._coupling.base import AbstractCoupling, IndependentCoupling
 from .._coupling.learned import LearnedCoupling
 from .._objective.guidance import AbstractGuidance, DistanceGuidance
@@ -170,7 +170,7 @@ def settle(
     has_routes = keypoints is not None and keypoints.are_routes
     pair_error = None if pairs is None else pairs.error
     sigma = given["sigma"] if "sigma" in given else _default_sigma(source, target, pair_error)
-    sigma = np.asarray(as_positive(sigma, "sigma"), np.float32)
+    sigma = scalar(as_positive(sigma, "sigma"))
     prior = as_prior(given.get("prior"))
     check_population_prior(prior, dim)
     problem = PathProblem(_objective(given, has_routes), prior, keypoints, sigma)
