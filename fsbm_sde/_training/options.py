@@ -43,8 +43,8 @@ class Options(TypedDict, total=False):
             routes' ends spread less than `sigma`.
         drift: What the drift knows of a particle's start. By default "markov" without pairs and
             "remainder" with them. It is "anchored" if every sample is paired, or if `sigma` is as
-            large as the pairs' scatter; but "markov" if the plain Schrödinger bridge at that
-            `sigma` already predicts the pairs as well as regression on them does.
+            large as the pairs' scatter; but "markov" if the plain Schrödinger bridge at a
+            `sigma` that you pass already predicts the pairs as well as regression on them does.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
@@ -183,7 +183,8 @@ def settle(
             coupling = LearnedCoupling(refits=0)
     elif pairs is not None:
         if "drift" not in given:
-            drift = pairs.drift(source, target, float(sigma), plain=problem.is_brownian)
+            plain = problem.is_brownian and "sigma" in given
+            drift = pairs.drift(source, target, float(sigma), plain)
         if drift != "markov" or "drift" in given:
             coupling = LearnedCoupling()
     check_choice(drift, "drift", ("markov", "anchored", "remainder"))

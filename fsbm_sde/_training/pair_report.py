@@ -39,16 +39,16 @@ class PairReport:
         return cls(x0, x1, error, complete, int(rng.integers(2**63)))
 
     def drift(self, source: HostPoints, target: HostPoints, sigma: float, plain: bool) -> str:
-        """The kind of drift that suits these pairs. `plain`: the bridges will be Brownian."""
+        """The kind of drift that suits these pairs. `plain`: the plain bridge is a candidate."""
         if self.complete:
             return "anchored"
-        # A remainder drift adds noise of about σ; an anchored one, of about the pairs' own scatter.
-        if self.error is None or sigma < 0.75 * self.error:
+        if self.error is None:
             return "remainder"
         luck = 1 + 1 / self.x0.size**0.5  # The regression is the best of many tried.
         if plain and self._bridge_error(source, target, sigma) <= luck * self.error:
             return "markov"  # The pairs ask for nothing that the Schrödinger bridge does not do.
-        return "anchored"
+        # A remainder drift adds noise of about σ; an anchored one, of about the pairs' own scatter.
+        return "remainder" if sigma < 0.75 * self.error else "anchored"
 
     def _bridge_error(self, source: HostPoints, target: HostPoints, sigma: float) -> float:
         """How far the partners lie from the mean of a quick Schrödinger bridge without pairs."""
