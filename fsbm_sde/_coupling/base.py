@@ -36,7 +36,7 @@ class AbstractCoupling(eqx.Module):
 
 
 class IndependentCoupling(AbstractCoupling):
-    """Pairs at random, as DSBM and the paper's Algorithm 1 do."""
+    """Pairs at random, as the paper's Algorithm 1 does."""
 
     def __call__(
         self,

@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._arrays.checks import as_count, as_positive, check_returns
-from .._arrays.distances import nearest, squared_distances
+from .._arrays.distances import BLOCK, nearest, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.types import HostPoints, Point, Scalar
 from .._paths.keypoints import Keypoints
-from .base import AbstractCoupling, Rows
+from .base import AbstractCoupling, IndependentCoupling, Rows
 from .sinkhorn import Matrix, draw_from_plans, log_plan
+
+_START_BLOCK = 512
 
 
 def check_solve(epsilon: float | None, relaxation: float, iterations: int) -> None:
@@ -41,22 +43,25 @@ def _cost_matrix(cost: Callable[[Point, Point], Scalar], x: HostPoints, y: HostP
 class EntropicCoupling(AbstractCoupling):
     """Entropic optimal transport. With its defaults, the static Schrödinger bridge.
 
-    Sets of more than 2,048 rows are split at random, and coupled block by block.
+    Sets of more than `block` rows are split at random, and coupled block by block.
 
     Args:
         cost: `(x0, x1) -> cost` for one pair. By default ½|x0 − x1|².
         epsilon: The weight of the entropy. By default σ².
         relaxation: 0 keeps both marginals exactly; towards 1, they bind less and less.
         iterations: The most Sinkhorn iterations.
+        block: The most rows of each side in one solve. Memory grows with its square.
     """
 
     cost: Callable[[Point, Point], Scalar] | None = None
     epsilon: float | None = None
     relaxation: float = 0.0
     iterations: int = 2000
+    block: int = BLOCK
 
     def __check_init__(self):
         check_solve(self.epsilon, self.relaxation, self.iterations)
+        as_count(self.block, "block", least=2)
 
     def __call__(
         self,
@@ -79,7 +84,22 @@ class EntropicCoupling(AbstractCoupling):
                 cost = np.asarray(_cost_matrix(self.cost, x, y), np.float64)
             return log_plan(cost, self.epsilon or sigma**2, self.relaxation, self.iterations)
 
-        return draw_from_plans(plan, (len(source), len(target)), count, host_rng(key))
+        return draw_from_plans(plan, (len(source), len(target)), count, host_rng(key), self.block)
+
+
+def unguided_start(source: HostPoints, target: HostPoints, sigma: float) -> AbstractCoupling:
+    """The coupling that the rounds start from, when nothing guides them.
+
+    Any start leads to the same bridge. But with little noise, random pairs make paths that cross
+    too much to learn, and the first round's error in the marginals outlives the later rounds.
+    """
+    x, y = (side[:: -(-len(side) // _START_BLOCK)].astype(np.float64) for side in (source, target))
+    if sigma**2 >= 0.5 * np.max(x.std(0) * y.std(0)):
+        return IndependentCoupling()
+    contrast = float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
+    # Larger blocks pair better, but each row then costs more.
+    block = _START_BLOCK * (2 if max(len(source), len(target)) <= 16384 else 1)
+    return EntropicCoupling(epsilon=max(sigma**2, 0.05 * contrast), block=block)
 
 
 class GuidedCoupling(AbstractCoupling):

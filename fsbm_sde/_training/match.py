@@ -133,6 +133,8 @@ def match(
 
     def loss_at(ts: Float[Array, " batch"]) -> Any:
         baseline = jax.vmap(look_up, (None, 0))(examples.baseline, ts)
+        # One unit for all coordinates, so that effort goes where the errors are large.
+        unit = jnp.sqrt(jnp.mean(baseline.scatter**2, axis=1, keepdims=True))
 
         def loss(weights: Weights, rows: Int[Array, " batch"], noise: Any) -> Any:
             rows, noise = shard_rows((rows, noise), mesh)
@@ -145,8 +147,8 @@ def match(
             wanted = moments.drift(noise, examples.sigma) - baseline.velocity
             wanted = wanted - baseline.restoring(inputs)
             outputs = jax.vmap(rebuild(weights))(ts, jnp.hstack([inputs, features]))
-            alone = matching_loss(jnp.zeros_like(wanted), wanted, baseline.scatter)
-            return matching_loss(baseline.scatter * outputs, wanted, baseline.scatter), alone
+            alone = matching_loss(jnp.zeros_like(wanted), wanted, unit)
+            return matching_loss(baseline.scatter * outputs, wanted, unit), alone
 
         return loss
 

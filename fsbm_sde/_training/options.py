@@ -14,6 +14,7 @@ from .._arrays.devices import Devices, as_mesh
 from .._arrays.distances import spread
 from .._arrays.types import HostPoints, Scalar, scalar
 from .._coupling.base import AbstractCoupling, IndependentCoupling
+from .._coupling.entropic import unguided_start
 from .._coupling.learned import LearnedCoupling
 from .._objective.guidance import AbstractGuidance, DistanceGuidance
 from .._objective.lagrangian import AbstractObjective, Lagrangian
@@ -38,9 +39,9 @@ class Options(TypedDict, total=False):
             none otherwise.
         costs: State costs, as for `Lagrangian`.
         objective: The whole objective, in place of `guidance` and `costs`.
-        coupling: The static coupling. By default a `LearnedCoupling` with keypoints, and
-            `IndependentCoupling()` where the plain Schrödinger bridge is wanted, or where the
-            routes' ends spread less than `sigma`.
+        coupling: The static coupling. By default a `LearnedCoupling` with keypoints and an
+            `EntropicCoupling` without; but `IndependentCoupling()` where `sigma` is so large that
+            it mixes the samples anyway.
         drift: What the drift knows of a particle's start. By default "markov" without pairs and
             "remainder" with them. It is "anchored" if every sample is paired, or if `sigma` is as
             large as the pairs' scatter; but "markov" if the plain Schrödinger bridge at a
@@ -176,11 +177,11 @@ def settle(
     problem = PathProblem(_objective(given, has_routes), prior, keypoints, sigma)
     check_problem(problem, dim)
 
-    drift, coupling = given.get("drift", "markov"), IndependentCoupling()
+    drift, coupling = given.get("drift", "markov"), unguided_start(source, target, float(sigma))
     if keypoints is not None and has_routes:
         # Where diffusion mixes the routes' ends anyway, there is no pairing to learn.
-        if spread(np.asarray(keypoints.source), np.asarray(keypoints.target)) > sigma:
-            coupling = LearnedCoupling(refits=0)
+        mixed = spread(np.asarray(keypoints.source), np.asarray(keypoints.target)) <= sigma
+        coupling = IndependentCoupling() if mixed else LearnedCoupling(refits=0)
     elif pairs is not None:
         if "drift" not in given:
             plain = problem.is_brownian and "sigma" in given
