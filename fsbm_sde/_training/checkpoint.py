@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +29,24 @@ def _digest(*trees: Any) -> str:
     return storage.digest(text, {str(i): leaf for i, leaf in enumerate(array_leaves(trees))})
 
 
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a program closes over. Newer JAX leaves large ones out of its text."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (np.asarray(v.val) for v in equation.invars if np.ndim(getattr(v, "val", 0)))
+        for parameter in jax.tree.leaves(equation.params):
+            if hasattr(parameter, "eqns"):
+                yield from _constants(parameter)
+
+
 def _behaviour(function: Any, *arguments: Any) -> str:
     """Of what a function computes, closed-over numbers included, whatever its name or address."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     traced = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest))).trace(arrays)
     # Lowered for one platform, so that a fit can move between a CPU and a GPU.
     program = traced.lower(lowering_platforms=("cpu",)).as_text()
-    return _digest(arguments, re.sub(r'@(?:"[^"]*"|[\w.$-]+)', "@", program))
+    constants = list(_constants(traced.jaxpr))
+    return _digest(arguments, constants, re.sub(r'@(?:"[^"]*"|[\w.$-]+)', "@", program))
 
 
 def fingerprints(state: State) -> dict[str, str]:
