@@ -49,7 +49,7 @@ class CrowdTask:
     keypoint_count: int
 
     def routes(
-        self, count: int | None = None, *, key: PRNGKeyArray, clearance: float = 0.8
+        self, count: int | None = None, *, key: PRNGKeyArray, clearance: float = 0.7
     ) -> Keypoints:
         """Optimal-transport pairs, joined by routes that keep clear of the obstacles."""
         rng, count = host_rng(as_key(key)), self.keypoint_count if count is None else count
