@@ -57,7 +57,8 @@ class Options(TypedDict, total=False):
         batch_size: Bridges in a matching step. By default 256.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
             down to 4,096 where splines are fitted.
-        spline_steps: Adam steps for each bridge's splines. By default 40.
+        spline_steps: Adam steps for each bridge's splines. By default 40; or 160 where, in up to
+            8 dimensions, bridges must find their way under costs with no route to start from.
         early_stopping: Holds a tenth of the rows back from the network, keeps the network that
             fits them best, and ends a round when that stops changing. By default True.
         held_out: True pairs that the fit never sees. Each round reports its error on them.
@@ -197,6 +198,7 @@ def settle(
     bridges = min(max(rows, 8192), 131072)
     if not problem.is_brownian:  # Then each bridge costs a spline fit.
         bridges = min(bridges, max(65536 // dim, 4096) if problem.is_kinetic else 4096)
+    must_find_way = not problem.is_kinetic and not has_routes
     return Settings(
         problem=problem,
         coupling=given.get("coupling", coupling),
@@ -208,7 +210,7 @@ def settle(
         steps=steps,
         batch_size=count("batch_size", 256),
         bridges=count("bridges", bridges, least=2),
-        spline_steps=count("spline_steps", 40),
+        spline_steps=count("spline_steps", 160 if must_find_way and dim <= 8 else 40),
         early_stopping=bool(given.get("early_stopping", True)),
         mesh=as_mesh(given.get("devices")),
     )
