@@ -97,8 +97,9 @@ def unguided_start(source: HostPoints, target: HostPoints, sigma: float) -> Abst
     if sigma**2 >= 0.5 * np.max(x.std(0) * y.std(0)):
         return IndependentCoupling()
     contrast = float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
-    # Larger blocks pair better, but each row then costs more.
-    block = _START_BLOCK * (2 if max(len(source), len(target)) <= 16384 else 1)
+    # Larger blocks pair better, but each row then costs more: so few large ones, or many small.
+    rows = max(len(source), len(target))
+    block = min(max(rows // 4, 2 * _START_BLOCK), BLOCK) if rows <= 8 * BLOCK else _START_BLOCK
     return EntropicCoupling(epsilon=max(sigma**2, 0.05 * contrast), block=block)
 
 
