@@ -1,5 +1,6 @@
 """Regresses a drift network onto the drifts of bridges."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -82,6 +83,15 @@ class Draws(eqx.Module):
             rng.standard_normal((batches, batch, dim), np.float32),
             times[0].astype(np.float32),
         )
+
+    def mirrored(self) -> "Draws":
+        """Each bridge twice in a row, with opposite noise.
+
+        A narrow bridge's drift is mostly its own noise, which then cancels in the gradient.
+        """
+        rows, noise = np.repeat(self.rows[::2], 2), np.repeat(self.noise[::2], 2, axis=0)
+        noise[1::2] *= -1
+        return dataclasses.replace(self, rows=rows, noise=noise, windows=self.windows // 2 * 2)
 
 
 class _Progress(NamedTuple):

@@ -111,6 +111,8 @@ def _train(
 ) -> tuple[Network, np.ndarray, np.ndarray, int]:
     dim = examples.bridges.start.shape[1]
     draws = Draws.make(held, dim, settings.steps, settings.batch_size, rng)
+    if settings.problem.objective.neighbours > 0:  # Guidance makes bridges narrow.
+        draws = draws.mirrored()
     network, helps, losses, made = to_host(
         match(
             to_host(network),
