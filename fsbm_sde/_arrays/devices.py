@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .threads import map_in_threads
 from .types import is_key, is_traced
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
@@ -88,29 +89,41 @@ def _split(key: PRNGKeyArray, count: int) -> Any:
 
 
 def map_blocks(
-    function: Callable[[PyTree, PRNGKeyArray], PyTree], rows: PyTree, size: int, key: PRNGKeyArray
+    function: Callable[[PyTree, PRNGKeyArray], PyTree],
+    rows: PyTree,
+    size: int,
+    key: PRNGKeyArray | np.random.Generator,
+    *,
+    threads: bool,
 ) -> PyTree:
     """Applies `function(block, key)` to blocks of exactly `size` rows, and joins the results.
 
     Every block has one shape, so any number of rows shares one compilation. The last block is
     filled up with the first rows. Concrete results come back on the host.
+
+    A generator in place of the key saves compiling its split. Allow `threads` only if `function`
+    holds no tracer and uses no mesh, whose devices must all meet the blocks in one order.
     """
     total = len(jax.tree.leaves(rows)[0])
     count = -(-total // size)
     order = (np.arange(count * size) % total).reshape(count, size)
-    seeds = _split(key, count)
+    if isinstance(key, np.random.Generator):
+        seeds, impl = key.integers(2**32, size=(count, 2), dtype=np.uint32), "threefry2x32"
+    else:
+        seeds, impl = _split(key, count), jr.key_impl(key)
 
     def run(block: PyTree, seed: Any) -> PyTree:
-        return function(block, jr.wrap_key_data(seed, impl=jr.key_impl(key)))
+        return function(block, jr.wrap_key_data(seed, impl=impl))
 
     if is_traced(rows, seeds):
         stacked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[order], rows)
         results = jax.lax.map(lambda args: run(*args), (stacked, seeds))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], results)
-    rows = to_host(rows)
-    results = [
-        to_host(run(jax.tree.map(lambda leaf, index=index: leaf[index], rows), seed))
-        for index, seed in zip(order, np.asarray(seeds), strict=True)
-    ]
+    rows, seeds = to_host(rows), np.asarray(seeds)
+
+    def run_on_host(index: int) -> PyTree:
+        return to_host(run(jax.tree.map(lambda leaf: leaf[order[index]], rows), seeds[index]))
+
+    results = list((map_in_threads if threads else map)(run_on_host, range(count)))
     join = jnp.concatenate if is_traced(results) else np.concatenate
     return jax.tree.map(lambda *leaves: join(leaves)[:total], *results)

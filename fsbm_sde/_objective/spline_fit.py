@@ -192,13 +192,15 @@ def fit_splines(
     dim = x0.shape[1]
     journey = scalar(pace * np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2))
     groups = min(max(block_rows(32) // dim, 1), -(-len(x0) // _GROUP))
-    rng, time = host_rng(key), scalar(anchor_time)
+    time = scalar(anchor_time)
 
     def run(pairs: tuple[Points, Points, Any], key: PRNGKeyArray) -> Any:
-        draws = SplineDraws.make(rng, steps, times, dim)
+        draws = SplineDraws.make(host_rng(key), steps, times, dim)
         return fit_block(problem, *pairs, time, journey, draws, key, mesh)
 
-    bend, log_width, costs = map_blocks(run, (x0, x1, first_bend), groups * _GROUP, key)
+    bend, log_width, costs = map_blocks(
+        run, (x0, x1, first_bend), groups * _GROUP, host_rng(key), threads=mesh is None
+    )
     return GaussianBridge(x0, x1, bend, log_width), costs
 
 

@@ -6,6 +6,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -66,7 +67,7 @@ def simulate_guided(
     sigma: Scalar,
     x: Any,
     own_times: Any,
-    key: PRNGKeyArray,
+    key: PRNGKeyArray | np.random.Generator,
     *,
     solver: str,
     steps: int,
@@ -86,7 +87,8 @@ def simulate_guided(
             sde.learned, interacting, sigma, block, grid, saved, key, solver, mesh
         )
 
-    return map_blocks(run, x, len(x) if live else size, key)
+    threads = mesh is None and not is_traced(sde, sigma, grid)
+    return map_blocks(run, x, len(x) if live else size, key, threads=threads)
 
 
 @eqx.filter_jit

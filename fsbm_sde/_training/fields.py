@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays.devices import to_host
-from .._arrays.random import even_draws, next_key
+from .._arrays.random import even_draws
 from .._arrays.types import HostPoints, Points, Scalar, Time
 from .._paths.bridge import GaussianBridge
 from .._sde.guided import GuidedSDE
@@ -65,7 +65,7 @@ def with_own_field(
         settings.problem.sigma,
         starts[even_draws(rng, len(starts), int(count))],
         table_times() if sde.direction == "forward" else table_times()[::-1],
-        next_key(rng),
+        rng,
         solver=settings.solver,
         steps=settings.solver_steps,
         mesh=settings.mesh,

@@ -41,7 +41,7 @@ def _carry(
         settings.problem.sigma,
         padded,
         np.ones(1, np.float32),
-        next_key(rng),
+        rng,
         solver=settings.solver,
         steps=settings.solver_steps,
         mesh=settings.mesh,

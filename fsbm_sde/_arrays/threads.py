@@ -1,0 +1,56 @@
+"""Keeps a CPU's cores busy. XLA's own threads gain little on arrays as small as ours."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def _pool(workers: int) -> Iterator[Callable[..., Any] | None]:
+    """A `submit` whose threads have the caller's JAX settings; None if they cannot have them."""
+    settings = jax.config.values
+
+    def run(function: Callable[..., T], *args: Any) -> T:
+        with jax.enable_x64(settings["jax_enable_x64"]):
+            return function(*args)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        # A `with jax.default_device(...)` or the like holds in the caller's thread alone.
+        alike = pool.submit(run, lambda: jax.config.values).result() == settings
+        yield (lambda *args: pool.submit(run, *args)) if alike else None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`function` of each item, in order, with a thread for each core."""
+    workers = min(cores(), len(items)) if jax.default_backend() == "cpu" else 1
+    if workers > 1:
+        with _pool(workers) as submit:
+            if submit is not None:
+                return [future.result() for future in [submit(function, item) for item in items]]
+    return [function(item) for item in items]
+
+
+@contextlib.contextmanager
+def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
+    """Starts, on a spare core, a job that only saves time later, such as a compilation.
+
+    Its errors are dropped: the call that it prepares for will raise them again.
+    """
+    with _pool(1) as submit:
+        if submit is not None and cores() > 1:
+            submit(job)
+        yield
