@@ -4,9 +4,9 @@ from . import latent, metrics, plot, tasks
 from ._arrays.checks import DivergenceError
 from ._coupling.base import AbstractCoupling, IndependentCoupling
 from ._coupling.entropic import EntropicCoupling, GuidedCoupling
-from ._coupling.keypoint_makers import plan_routes, transport_pairs
 from ._coupling.learned import LearnedCoupling
 from ._coupling.lightsb import LightSB
+from ._coupling.transport_pairs import transport_pairs
 from ._objective.costs import AbstractStateCost, CongestionCost, Crowd, EntropyCost, ObstacleCost
 from ._objective.guidance import (
     AbstractGuidance,
@@ -18,6 +18,7 @@ from ._objective.guidance import (
 from ._objective.lagrangian import AbstractObjective, Lagrangian, PathPoint
 from ._objective.matching import matching_loss
 from ._objective.obstacles import AbstractObstacle, Disc, Ellipse, VNeck
+from ._objective.routes import plan_routes
 from ._paths.bridge import GaussianBridge
 from ._paths.coverage import choose_keypoints, uncovered_share
 from ._paths.keypoints import Anchor, Keypoints

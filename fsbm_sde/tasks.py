@@ -9,9 +9,10 @@ from jaxtyping import PRNGKeyArray
 from ._arrays.checks import as_count, as_key, check_choice
 from ._arrays.random import host_rng, next_key
 from ._arrays.types import HostPoints, Sampler
-from ._coupling.keypoint_makers import plan_routes, transport_pairs
+from ._coupling.transport_pairs import transport_pairs
 from ._objective.costs import AbstractStateCost, CongestionCost, EntropyCost, ObstacleCost
 from ._objective.obstacles import AbstractObstacle, Ellipse, VNeck
+from ._objective.routes import plan_routes
 from ._paths.keypoints import Keypoints
 from ._sde.polarize import Polarize
 
