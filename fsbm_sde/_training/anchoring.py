@@ -6,7 +6,8 @@ from jaxtyping import Float
 from .._arrays.types import HostPoints
 from .._coupling.base import Rows
 from .._sde.drift import Anchoring
-from .._sde.regression import Regression, fit_regression
+from .._sde.regression import Regression
+from .._sde.regression_fit import fit_regression
 
 _SHARE_SPREAD = 0.25  # How far one coordinate's share is expected to lie from the common one.
 

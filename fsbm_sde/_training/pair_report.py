@@ -8,7 +8,7 @@ from .._arrays.random import next_key
 from .._arrays.types import HostPoints
 from .._coupling.lightsb import LightSB
 from .._paths.keypoints import Keypoints
-from .._sde.regression import fit_regression
+from .._sde.regression_fit import fit_regression
 
 _MOST_PAIRS = 1024
 _DRAWS = 32
