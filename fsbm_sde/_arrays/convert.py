@@ -96,6 +96,17 @@ def as_samples(data: Data, name: str) -> HostPoints:
     return np.ascontiguousarray(as_matrix(data, name), dtype=np.float32)
 
 
+def as_paths(data: Data) -> Float[np.ndarray, "n times dim"]:
+    """Checked (n, times, dim) positions on the host, at the precision that they came in."""
+    paths = as_numbers(data, "paths")
+    if paths.ndim != 3:
+        raise ValueError(
+            f"`paths` has shape {paths.shape}, but must be (n, times, dim). "
+            "Write a single path as `paths[None]`."
+        )
+    return paths
+
+
 def as_model_input(data: Data, name: str, dim: int) -> Points | HostPoints:
     """Like `as_samples`, for a model of `dim` dimensions. Traced values pass unchecked."""
     if is_traced(data):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.checks import as_positive
 from .._arrays.types import Point, Scalar, Time
-from .obstacles import SignedDistance
+from .obstacles import SignedDistance, check_obstacle
 
 
 class Crowd(eqx.Module):
@@ -79,11 +79,7 @@ class ObstacleCost(AbstractStateCost):
         clearance: float = 0.0,
         softness: float = 0.1,
     ):
-        if isinstance(obstacle, type) or not callable(obstacle):
-            raise ValueError(
-                f"`obstacle` is {obstacle!r}. Pass a shape such as `Disc((0, 0), 1.0)`, or a "
-                "function x -> signed distance. Join several shapes as `a | b`."
-            )
+        check_obstacle(obstacle)
         self.obstacle = obstacle
         self.weight = jnp.float32(as_positive(weight, "weight"))
         self.clearance = jnp.float32(as_positive(clearance, "clearance", or_zero=True))

@@ -15,6 +15,26 @@ from .._arrays.types import Point, Scalar
 SignedDistance: TypeAlias = Callable[[Point], Scalar]
 
 
+def check_obstacle(obstacle: object) -> None:
+    if isinstance(obstacle, type) or not callable(obstacle):
+        raise ValueError(
+            f"`obstacle` is {obstacle!r}. Pass a shape such as `Disc((0, 0), 1.0)`, or a "
+            "function x -> signed distance. Join several shapes as `a | b`."
+        )
+
+
+def signed_distance(obstacle: SignedDistance, x: Point) -> Scalar:
+    """The obstacle's value at one point, refused unless it is one number."""
+    distance = jnp.asarray(obstacle(x))
+    # A bool is never negative and has no gradient, so it would pass for no obstacle at all.
+    if distance.ndim != 0 or distance.dtype == bool:
+        raise ValueError(
+            f"`obstacle` returned {distance.dtype} of shape {distance.shape} for one point. "
+            "Return one signed distance, negative inside; for several shapes, the least."
+        )
+    return distance
+
+
 def _length(x: Point) -> Scalar:
     return jnp.sqrt(jnp.sum(x**2) + 1e-18)
 

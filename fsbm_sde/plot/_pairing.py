@@ -12,7 +12,7 @@ from .._arrays.convert import as_matrix, as_numbers
 from .._arrays.types import Data
 from .._paths.keypoints import Keypoints, check_keypoints
 from . import _style as style
-from ._plane import Plane, frame, limits, size_for
+from ._plane import Plane, against_time, frame, limits, size_for, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,11 +65,8 @@ def pairing(
     ax = style.panel(ax, size_for(box, 5.6))
     if len(labels) == 1:
         times = {"x": 0.0, "y": 1.0, "target": 1.0, "keypoints": np.array([0.0, 1.0])}
-        drawn = {
-            name: np.stack(np.broadcast_arrays(times[name], points[..., 0]), axis=-1)
-            for name, points in drawn.items()
-        }
-        box, labels = np.column_stack([[-0.03, 1.03], box]), ("$t$", *labels)
+        drawn = {name: against_time(times[name], points) for name, points in drawn.items()}
+        box, labels = time_axis(box, labels)
 
     joined = np.linspace(0, len(shades) - 1, min(len(shades), _MOST_LINES)).astype(int)
     segments = np.stack([drawn["x"], drawn["y"]], axis=1)[joined]

@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays.checks import as_times, check_same_dim
-from .._arrays.convert import as_matrix, as_numbers
+from .._arrays.convert import as_matrix, as_paths
 from .._arrays.types import Data
+from .._objective.obstacles import SignedDistance
 from .._paths.keypoints import Keypoints, check_keypoints
 from . import _style as style
-from ._plane import Obstacle, Plane, draw_obstacle, frame, limits, size_for
+from ._obstacles import draw_obstacle
+from ._plane import Plane, against_time, frame, limits, size_for, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ _MOST_LINES = 200
 def trajectories(
     paths: Data,
     *,
-    obstacle: Obstacle | None = None,
+    obstacle: SignedDistance | None = None,
     target: Data = None,
     ts: Data = None,
     ax: Axes | None = None,
@@ -45,7 +47,7 @@ def trajectories(
     Returns:
         The axes.
     """
-    paths = _as_paths(paths)
+    paths = as_paths(paths)
     if paths.shape[1] < 2:
         raise ValueError("`paths` holds a single time. Pass at least two, or use `snapshots`.")
     ts = _as_path_times(np.linspace(0, 1, paths.shape[1]) if ts is None else ts, paths)
@@ -67,7 +69,7 @@ def trajectories(
 
 
 def routes(
-    keypoints: Keypoints, *, obstacle: Obstacle | None = None, ax: Axes | None = None
+    keypoints: Keypoints, *, obstacle: SignedDistance | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draws the keypoints' routes; for pairs, the straight lines between their ends.
 
@@ -90,7 +92,11 @@ def routes(
 
 
 def snapshots(
-    paths: Data, ts: Data, *, obstacle: Obstacle | None = None, axes: Sequence[Axes] | None = None
+    paths: Data,
+    ts: Data,
+    *,
+    obstacle: SignedDistance | None = None,
+    axes: Sequence[Axes] | None = None,
 ) -> Figure:
     """Draws the population at each time, in panels with the same limits.
 
@@ -105,7 +111,7 @@ def snapshots(
     Returns:
         The figure.
     """
-    paths = _as_paths(paths)
+    paths = as_paths(paths)
     ts = _as_path_times(ts, paths)
     if len(ts) > 24:
         raise ValueError(
@@ -135,16 +141,6 @@ def snapshots(
     return style.figure_of(axes)
 
 
-def _as_paths(data: Data) -> Float[np.ndarray, "n times dim"]:
-    paths = as_numbers(data, "paths")
-    if paths.ndim != 3:
-        raise ValueError(
-            f"`paths` has shape {paths.shape}, but must be (n, times, dim). "
-            "Write a single path as `paths[None]`."
-        )
-    return paths
-
-
 def _as_path_times(data: Data, paths: np.ndarray) -> Float[np.ndarray, " times"]:
     ts = np.asarray(as_times(data))
     if len(ts) != paths.shape[1]:
@@ -159,7 +155,7 @@ def _draw_scene(
     ax: Axes | None,
     paths: Float[np.ndarray, "n times dim"],
     ts: Float[np.ndarray, " times"],
-    obstacle: Obstacle | None,
+    obstacle: SignedDistance | None,
     target: Float[np.ndarray, "m dim"] | None = None,
 ) -> tuple[Axes, Float[np.ndarray, "n times 2"]]:
     """Draws what lies behind the paths, and returns them in the picture's coordinates."""
@@ -169,11 +165,8 @@ def _draw_scene(
     box, labels = limits(*sets), plane.labels
     ax = style.panel(ax, size_for(box, 6.4))
     if paths.shape[2] == 1:
-        sets = [
-            np.stack(np.broadcast_arrays(times, points[..., 0]), axis=-1)
-            for times, points in zip((ts, 1.0), sets, strict=False)
-        ]
-        box, labels = np.column_stack([[-0.03, 1.03], box]), ("$t$", *labels)
+        sets = [against_time(times, points) for times, points in zip((ts, 1.0), sets, strict=False)]
+        box, labels = time_axis(box, labels)
     draw_obstacle(ax, obstacle, plane, box)
     if target is not None:
         style.dots(ax, sets[1], color=style.INK, alpha=0.35, zorder=2.5, label="target")

@@ -1,25 +1,17 @@
-"""The plane in which data is drawn, and obstacles in that plane."""
+"""The plane in which data is drawn."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-
-from .._arrays.types import Point, Scalar
-from ._style import MUTED, OBSTACLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Obstacle = Callable[[Point], Scalar]
-
 _ROWS_FOR_COMPONENTS = 4096  # From each set.
-_OBSTACLE_CELLS = 300
 
 
 class Plane(NamedTuple):
@@ -59,6 +51,18 @@ def limits(*sets: np.ndarray) -> Float[np.ndarray, "2 directions"]:
     return np.stack([(low + high) / 2 - half, (low + high) / 2 + half])
 
 
+def against_time(times: float | np.ndarray, points: np.ndarray) -> np.ndarray:
+    """One-dimensional points as (t, x), for a picture with time along its x axis."""
+    return np.stack(np.broadcast_arrays(times, points[..., 0]), axis=-1)
+
+
+def time_axis(
+    box: Float[np.ndarray, "2 1"], labels: Sequence[str]
+) -> tuple[Float[np.ndarray, "2 2"], tuple[str, ...]]:
+    """The box and the labels for points drawn `against_time`."""
+    return np.column_stack([[-0.03, 1.03], box]), ("$t$", *labels)
+
+
 def size_for(box: Float[np.ndarray, "2 directions"], width: float) -> tuple[float, float]:
     """A panel's size in inches, such that the box fills it at equal scales."""
     sides = box[1] - box[0]
@@ -84,36 +88,3 @@ def frame(ax: Axes, box: Float[np.ndarray, "2 2"], labels: Sequence[str], *, equ
     ax.set(xlim=shown[:, 0], ylim=shown[:, 1], xlabel=labels[0], ylabel=labels[1])
     if equal:
         ax.set_aspect("equal")
-
-
-def _signed_distances(obstacle: Obstacle, plane: Plane, coordinates: np.ndarray) -> np.ndarray:
-    if not callable(obstacle):
-        raise ValueError(
-            f"`obstacle` is {obstacle!r}. Pass a function from one point to its signed distance."
-        )
-    origin, basis = jnp.asarray(plane.origin, jnp.float32), jnp.asarray(plane.basis, jnp.float32)
-    flat = jnp.asarray(coordinates.reshape(-1, basis.shape[1]), jnp.float32)
-    values = np.asarray(
-        jax.lax.map(lambda at: obstacle(origin + basis @ at), flat, batch_size=_OBSTACLE_CELLS)
-    )
-    if values.ndim != 1 or values.dtype == bool:
-        raise ValueError(
-            f"`obstacle` returned {values.dtype} of shape {values.shape[1:]} for one point. "
-            "Return one signed distance, negative inside; for several shapes, the least."
-        )
-    return values.reshape(coordinates.shape[:-1])
-
-
-def draw_obstacle(
-    ax: Axes, obstacle: Obstacle | None, plane: Plane, box: Float[np.ndarray, "2 2"]
-) -> None:
-    """Shades the obstacle's cut through the plane. One-dimensional data lies along the y axis."""
-    if obstacle is None:
-        return
-    cells = grid(box, _OBSTACLE_CELLS, _OBSTACLE_CELLS)
-    coordinates = cells[..., -plane.basis.shape[1] :]
-    distances = _signed_distances(obstacle, plane, coordinates)
-    if (distances < 0).any():
-        x, y = cells[..., 0], cells[..., 1]
-        ax.contourf(x, y, distances, [2 * np.nanmin(distances), 0], colors=[OBSTACLE], zorder=0)
-        ax.contour(x, y, distances, [0], colors=[MUTED], linewidths=0.9, zorder=1)
