@@ -15,8 +15,8 @@ from .._arrays.checks import as_count, as_key
 from .._arrays.convert import as_model_input, as_numbers
 from .._arrays.types import Data, Point
 from ._batches import Images
-from ._checkpoint import read_tensors
 from ._convolution import CHANNELS_LAST, Convolution, Maps, from_torch
+from ._pytorch_file import read_tensors
 
 _FIRST_FUSED_BLOCK = 5  # From resolution 128 on, upsampling is part of the convolution.
 

@@ -14,6 +14,7 @@ from tqdm.auto import trange
 from .._arrays.checks import as_count, as_key, as_positive
 from .._arrays.convert import as_model_input
 from .._arrays.distances import spread
+from .._arrays.random import host_rng
 from .._arrays.types import Data, HostPoints, Points, Scalar
 from ..latent import AbstractLatentSpace
 from ._batches import Images, as_images, map_batches
@@ -173,7 +174,7 @@ class ConvAutoencoder(AbstractLatentSpace):
         images = as_images(images, "images")
         if (images.min(0) == images.max(0)).all():
             raise ValueError("`images` holds only one distinct image. Pass at least two.")
-        rng = np.random.default_rng(np.asarray(jr.key_data(as_key(key))))
+        rng = host_rng(as_key(key))
         network = _train(
             _Network(images.shape[1:], as_count(dim, "dim"), as_count(width, "width"), rng),
             images,

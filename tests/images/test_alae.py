@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from fsbm_sde.images import ALAEDecoder
-from fsbm_sde.images._checkpoint import read_tensors
+from fsbm_sde.images._pytorch_file import read_tensors
 
 DIM = 5
 LATENTS = np.random.default_rng(1).standard_normal((2, DIM)).astype(np.float32)
