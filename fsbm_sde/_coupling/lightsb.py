@@ -24,6 +24,7 @@ from .._arrays.distances import spread
 from .._arrays.random import host_rng
 from .._arrays.sides import read_side, read_sides
 from .._arrays.types import Data, Direction, HostPoints, Point, Points, Sampler, Time, is_traced
+from .._paths.brownian import brownian_bridges
 from .._paths.keypoints import Keypoints
 from .lightsb_potential import Potential
 from .lightsb_training import LOSSES, fit_potential
@@ -206,7 +207,7 @@ class LightSB(eqx.Module):
         x, ts, key = as_model_input(x, "x", self.dim), as_times(ts), as_key(key)
         partners = self.transport(x, key=key, direction=direction)
         ends = (x, partners) if direction == "forward" else (partners, x)
-        return _brownian_bridges(*ends, ts, self.sigma, key)
+        return brownian_bridges(*ends, ts, self.sigma, jr.fold_in(key, 2))
 
     def drift(self, t: Time | float, x: Data) -> Point | Points:
         """The drift u of the forward process dX = u(t, X) dt + σ dW.
@@ -289,26 +290,6 @@ def _transport(model: LightSB, x: Points | HostPoints, key: PRNGKeyArray, side: 
     slopes = potential.slopes[chosen]
     noise = model.sigma * jnp.sqrt(slopes) * jr.normal(jr.fold_in(key, 1), x.shape, jnp.float32)
     return potential.offsets[chosen] + slopes * centred + noise + model.centres[1 - side][None]
-
-
-@eqx.filter_jit
-def _brownian_bridges(
-    x0: Points | HostPoints,
-    x1: Points | HostPoints,
-    ts: Float[Array | np.ndarray, " times"],
-    sigma: float,
-    key: PRNGKeyArray,
-) -> Float[Array, "n times dim"]:
-    """Pins a Brownian motion W at both ends, as W(t) − t W(1)."""
-    grid = jnp.sort(jnp.append(ts, jnp.float32(1)))
-    gaps = jnp.diff(grid, prepend=jnp.float32(0))
-    noise = jr.normal(jr.fold_in(key, 2), (len(x0), len(grid), x0.shape[1]), jnp.float32)
-    motion = jnp.cumsum(jnp.sqrt(gaps)[None, :, None] * noise, axis=1)
-    # Looking times up, rather than undoing the sort, gives equal times identical values.
-    at_times = motion[:, jnp.searchsorted(grid, ts)]
-    at_end = motion[:, jnp.searchsorted(grid, jnp.ones(1, jnp.float32))]
-    t = jnp.asarray(ts)[None, :, None]
-    return (1 - t) * x0[:, None] + t * x1[:, None] + sigma * (at_times - t * at_end)
 
 
 @eqx.filter_jit
