@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.checks import as_positive
 from .._arrays.types import Point, Scalar, Time
-from .obstacles import SignedDistance, check_obstacle
+from .obstacles import SignedDistance, check_obstacle, signed_distance
 
 
 class Crowd(eqx.Module):
@@ -86,7 +86,8 @@ class ObstacleCost(AbstractStateCost):
         self.softness = jnp.float32(as_positive(softness, "softness"))
 
     def __call__(self, t: Time, x: Point, crowd: Crowd) -> Scalar:
-        return self.weight * jax.nn.softplus((self.clearance - self.obstacle(x)) / self.softness)
+        depth = self.clearance - signed_distance(self.obstacle, x)
+        return self.weight * jax.nn.softplus(depth / self.softness)
 
 
 class CongestionCost(AbstractStateCost):

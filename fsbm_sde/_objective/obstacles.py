@@ -57,7 +57,7 @@ class _Union(AbstractObstacle):
     second: SignedDistance
 
     def __call__(self, x: Point) -> Scalar:
-        return jnp.minimum(self.first(x), self.second(x))
+        return jnp.minimum(signed_distance(self.first, x), signed_distance(self.second, x))
 
 
 class Disc(AbstractObstacle):

@@ -61,6 +61,17 @@ def test_an_obstacle_costs_its_depth_within_the_clearance_and_nothing_far_away()
     assert_allclose(found, [200, 10 * np.log(2), 0], atol=1e-3)
 
 
+def inside(x):
+    return x[0] > 0
+
+
+@pytest.mark.parametrize("obstacle", [inside, fsbm.Disc((0, 0), 1.0) | inside])
+def test_an_obstacle_that_returns_a_bool_is_refused(obstacle):
+    cost, pair = fsbm.ObstacleCost(obstacle), fsbm.Keypoints.from_pairs([[0, 0]], [[1, 1]])
+    with pytest.raises(ValueError, match=r"returned bool.*signed distance"):
+        fsbm.plan_routes(pair, cost, key=jax.random.key(0))
+
+
 def test_congestion_halves_at_unit_distance():
     crowd = fsbm.Crowd(jnp.ones(2), jnp.ones((1, 2)), jnp.ones((1, 2)))
     cost = fsbm.CongestionCost(5.0)
