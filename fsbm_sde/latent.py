@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Shaped
 
-from ._arrays.checks import as_count
-from ._arrays.convert import as_model_input, as_numbers
+from ._arrays.checks import as_count, check_same_columns
+from ._arrays.convert import as_model_input, as_numbers, column_names
 from ._arrays.distances import blocks
 from ._arrays.types import Data, HostPoints
 
@@ -47,12 +47,14 @@ class LinearLatent(AbstractLatentSpace):
         scale: What each feature is then divided by.
         components: Orthonormal rows, in order of falling variance.
         shape: The shape of one sample.
+        columns: The column names, if the space was fitted to a frame.
     """
 
     mean: Float[np.ndarray, " features"]
     scale: Float[np.ndarray, " features"]
     components: Float[np.ndarray, "dim features"]
     shape: tuple[int, ...] = eqx.field(static=True)
+    columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     @classmethod
     def fit(
@@ -104,10 +106,12 @@ class LinearLatent(AbstractLatentSpace):
         signs = np.sign(components[np.arange(dim), np.abs(components).argmax(1)])
         if unit_spread:
             scale = scale * unit * np.sqrt(squares.mean() / n)
-        return cls(mean, scale, (components * signs[:, None]).astype(np.float32), samples.shape[1:])
+        components = (components * signs[:, None]).astype(np.float32)
+        return cls(mean, scale, components, samples.shape[1:], column_names(data))
 
     def encode(self, data: Data) -> HostPoints:
         """Projects samples, shaped like those of the fit, to (n, dim) float32 latents."""
+        check_same_columns(space=self.columns, data=column_names(data))
         samples = _as_batch(data)
         if samples.shape[1:] != self.shape:
             raise ValueError(

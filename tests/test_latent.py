@@ -91,3 +91,11 @@ def test_a_latent_space_needs_both_methods():
 
     with pytest.raises(TypeError, match="decode"):
         EncoderOnly()  # pyright: ignore[reportAbstractUsage]
+
+
+def test_a_frame_with_its_columns_in_another_order_is_refused():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 3)), columns=["a", "b", "c"])
+    space = LinearLatent.fit(frame, 2)
+    np.testing.assert_allclose(space.encode(frame), space.encode(frame.to_numpy()), atol=1e-6)
+    with pytest.raises(ValueError, match="differ in order"):
+        space.encode(frame[["b", "a", "c"]])
