@@ -152,8 +152,9 @@ def main(args: argparse.Namespace) -> None:
     if keypoints is None:
         count = max(2, round(args.paired_share * len(task.source)))
         print(f"Pairing {count} of {len(task.source)} images with LightSB.")
+        components = min(10, len(task.target))  # Each needs a target sample of its own.
         plan = fsbm.LightSB.fit(
-            task.source, task.target, key=plan_key, sigma=LIGHTSB_SIGMA, components=10
+            task.source, task.target, key=plan_key, sigma=LIGHTSB_SIGMA, components=components
         )
         keypoints = plan.keypoints(task.source, count, key=pair_key)
 
