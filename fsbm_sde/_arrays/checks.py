@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .convert import as_numbers
-from .types import Data, is_traced
+from .types import Data, Time, is_traced
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -101,6 +101,13 @@ def as_times(ts: Data, name: str = "ts") -> Float[Array | np.ndarray, " times"]:
         outside = times[(times < 0) | (times > 1)][0]
         raise ValueError(f"`{name}` holds {outside:g}. Use times from 0 (source) to 1 (target).")
     return times.astype(np.float32)
+
+
+def as_time(t: Any) -> Time:
+    """One float32 time in [0, 1]. A traced value is checked only for its shape."""
+    if np.ndim(t) != 0:
+        raise ValueError(f"`t` has shape {np.shape(t)}. Pass one time, or use `jax.vmap`.")
+    return jnp.asarray(as_times([t], "t")[0])
 
 
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:

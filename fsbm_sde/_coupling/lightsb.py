@@ -15,6 +15,7 @@ from .._arrays.checks import (
     as_count,
     as_key,
     as_positive,
+    as_time,
     as_times,
     check_choice,
     check_direction,
@@ -219,11 +220,10 @@ class LightSB(eqx.Module):
         Returns:
             The drift, in the shape of `x`.
         """
-        if np.ndim(t) != 0:
-            raise ValueError(f"`t` has shape {np.shape(t)}. Pass one time, or use `jax.vmap`.")
+        t = as_time(t)
         given = jnp.asarray(x) if is_traced(x) else as_numbers(x, "x")
         points = as_model_input(given[None] if given.shape == (self.dim,) else given, "x", self.dim)
-        return _drift(self, as_times([t], "t")[0], points).reshape(given.shape)
+        return _drift(self, t, points).reshape(given.shape)
 
     def conditional_moments(self, x: Data) -> tuple[Points, Float[Array, "n dim dim"]]:
         """The exact mean and covariance of each source sample's partner.

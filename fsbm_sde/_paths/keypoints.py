@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays.checks import as_indices, as_times, check_same_columns, check_same_dim
 from .._arrays.convert import as_numbers, as_samples, column_names
-from .._arrays.types import Data, Point, Time
+from .._arrays.types import Data, Point, Time, is_traced
 
 
 def _interpolate(
@@ -124,6 +124,11 @@ class Keypoints(eqx.Module):
 
     def anchor(self, start: Point, time: ArrayLike = 0.0, neighbours: int = 1) -> Anchor:
         """Ties a sample that is at `start` at `time` (0 or 1) to its nearest keypoints."""
+        if not is_traced(time) and np.asarray(time).tolist() not in (0, 1):
+            raise ValueError(
+                f"`time` is {time}, but a sample is tied to its keypoints at one of their ends. "
+                "Pass 0 for a source sample, or 1 for a target sample."
+            )
         start, time = jnp.asarray(start, jnp.float32), jnp.asarray(time, jnp.float32)
         ends = jnp.where(time == 0, self.source, self.target)
         squares = jnp.sum((ends - start[None]) ** 2, axis=1)

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from .._arrays.checks import as_time
 from .._arrays.storage import storable
 from .._arrays.types import Direction, Point
 from .drift import Drift
@@ -33,11 +34,21 @@ class GuidedSDE(eqx.Module):
                 f"This drift is of the kind {anchoring.kind!r}, which depends on where the "
                 "particle started. Pass `start`."
             )
-        t, x = jnp.asarray(t, jnp.float32), jnp.asarray(x, jnp.float32)
-        frame = anchoring.frame(x if start is None else jnp.asarray(start, jnp.float32))
+        t, x = as_time(t), self._as_point(x, "x")
+        frame = anchoring.frame(x if start is None else self._as_point(start, "start"))
         return self.learned(t if self.direction == "forward" else 1 - t, x, frame)
 
     def control(self, t: ArrayLike, x: Point, start: Point | None = None) -> Point:
         """The control u: what the drift adds to the prior."""
+        drift = self.drift(t, x, start)  # First, since it checks the arguments.
         prior = self.prior(jnp.asarray(t, jnp.float32), jnp.asarray(x, jnp.float32))
-        return self.drift(t, x, start) - (prior if self.direction == "forward" else -prior)
+        return drift - (prior if self.direction == "forward" else -prior)
+
+    def _as_point(self, x: Point, name: str) -> Point:
+        x, dim = jnp.asarray(x, jnp.float32), self.learned.baseline.mean.shape[-1]
+        if x.shape != (dim,):
+            raise ValueError(
+                f"`{name}` has shape {x.shape}, but must be one sample, of shape ({dim},). "
+                "For several samples, use `jax.vmap`."
+            )
+        return x

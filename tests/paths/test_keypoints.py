@@ -44,6 +44,7 @@ def test_indices_pick_rows_and_pairs_become_straight_routes():
         (lambda: Keypoints.from_paths(PATHS[0]), "k, times, dim"),
         (lambda: Keypoints.from_paths(PATHS, [0, 0.7, 0.1, 1]), "increasing"),
         (lambda: Keypoints.from_paths(PATHS, [0, 1]), "hold 4"),
+        (lambda: Keypoints.from_paths(PATHS).anchor(PATHS[0, 0], 0.5), "`time` is 0.5"),
         (lambda: choose_keypoints(PATHS[0], 5, key=jr.key(0)), "has 4 rows"),
         (lambda: uncovered_share(PATHS[0], PATHS[1]), "Keypoints.from_pairs"),
     ],
