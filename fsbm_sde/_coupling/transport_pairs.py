@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy.optimize import linear_sum_assignment
 
-from .._arrays.checks import as_count, as_key
+from .._arrays.checks import DivergenceError, as_count, as_key
 from .._arrays.distances import BLOCK, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.sides import read_sides
@@ -32,7 +32,16 @@ def transport_pairs(
         y = target[rng.permutation(len(target))[:rows]]
         # Centring changes no balanced plan, and leaves a cost whose spread sets ε.
         cost = squared_distances(x - x.mean(0), y - y.mean(0))
-        log = log_plan(cost, 0.03 * float(cost.std()) or 1.0, 0.0, 5000)
+        epsilon = 0.03 * float(cost.std()) or 1.0
+        try:
+            log = log_plan(cost, epsilon, 0.0, 5000)
+        except DivergenceError:  # Its advice names a coupling's arguments, and there is none here.
+            raise DivergenceError(
+                "The transport plan did not converge. Drop any far "
+                "outliers, or draw rows from a smoother plan, `i, j = EntropicCoupling(epsilon="
+                f"{5 * epsilon:.3g})(source, target, None, sigma=1.0, count=count, key=key)`, and "
+                "pass them to `Keypoints.from_indices`."
+            ) from None
         partners = log.argmax(1)
         matched, distinct = linear_sum_assignment(-log)  # No target twice, while there are enough.
         partners[matched] = distinct

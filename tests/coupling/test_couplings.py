@@ -168,6 +168,15 @@ def test_transport_pairs_are_nearly_optimal():
     assert np.linalg.norm(pairs.target - best[rows], axis=1).mean() < 0.3  # At random, 1.8.
 
 
+def test_transport_pairs_that_do_not_converge_give_advice_that_can_be_followed(monkeypatch):
+    monkeypatch.setattr(
+        "fsbm_sde._coupling.transport_pairs.log_plan",
+        lambda cost, *_: log_plan(cost, 1e-4, 0.0, 10),
+    )
+    with pytest.raises(fsbm.DivergenceError, match=r"EntropicCoupling\(epsilon=.*from_indices"):
+        fsbm.transport_pairs(NORMAL, 3 * NORMAL, 8, key=KEY)
+
+
 PAIR = fsbm.Keypoints.from_pairs([[0, 0]], [[1, 1]])
 
 
