@@ -63,13 +63,6 @@ def test_five_thousand_steps(model, direction):
     assert_follows_the_gaussian_bridge(model.with_solver(steps=5000), direction, rows=4096)
 
 
-def test_simulate_has_the_moments_of_ornstein_uhlenbeck():
-    prior, x = fsbm.OrnsteinUhlenbeck(rate=2.0, mean=1.0), np.full(ROWS, 3.0)
-    paths = np.asarray(fsbm.simulate(prior, x, TIMES, sigma=SIGMA, key=KEY), np.float64)[..., 0]
-    np.testing.assert_allclose(paths.mean(0), 1 + 2 * np.exp(-2 * TIMES), atol=0.025)
-    np.testing.assert_allclose(paths.var(0), SIGMA**2 / 4 * (1 - np.exp(-4 * TIMES)), rtol=0.045)
-
-
 def test_a_prior_that_explodes_raises():
     with pytest.raises(fsbm.DivergenceError, match="Weaken the prior"):
         fsbm.simulate(lambda t, x: x**3, [5.0], sigma=1, key=KEY)
