@@ -37,10 +37,10 @@ def transport_pairs(
             log = log_plan(cost, epsilon, 0.0, 5000)
         except DivergenceError:  # Its advice names a coupling's arguments, and there is none here.
             raise DivergenceError(
-                "The transport plan did not converge. Drop any far "
-                "outliers, or draw rows from a smoother plan, `i, j = EntropicCoupling(epsilon="
-                f"{5 * epsilon:.3g})(source, target, None, sigma=1.0, count=count, key=key)`, and "
-                "pass them to `Keypoints.from_indices`."
+                "The transport plan did not converge. Drop any far outliers, or draw from a "
+                "smoother plan between two NumPy arrays of shape (n, dim): `i, j = "
+                f"EntropicCoupling(epsilon={5 * epsilon:.3g})(source, target, None, sigma=1.0, "
+                "count=count, key=key)`, then `Keypoints.from_indices(source, target, i, j)`."
             ) from None
         partners = log.argmax(1)
         matched, distinct = linear_sum_assignment(-log)  # No target twice, while there are enough.

@@ -117,8 +117,8 @@ class DistanceGuidance(AbstractGuidance):
 class RelationGuidance(AbstractGuidance):
     """Keep the relation to nearby keypoints (Gu et al., 2022).
 
-    G = α τ JS(p_t, p_start), where p is the softmax of −|x − k|²/τ over the keypoints k. It needs at
-    least two: with a single keypoint p is always 1, and G is always zero.
+    G = α τ JS(p_t, p_start), where p is the softmax of −|x − k|²/τ over the keypoints k. It needs
+    at least two: with a single keypoint p is always 1, and G is always zero.
 
     Args:
         strength: α, which has no units.
