@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.checks import as_positive
 from .._arrays.types import Point, Scalar, Time
-from .obstacles import SignedDistance
+from .obstacles import SignedDistance, check_obstacle, signed_distance
 
 
 class Crowd(eqx.Module):
@@ -79,18 +79,15 @@ class ObstacleCost(AbstractStateCost):
         clearance: float = 0.0,
         softness: float = 0.1,
     ):
-        if isinstance(obstacle, type) or not callable(obstacle):
-            raise ValueError(
-                f"`obstacle` is {obstacle!r}. Pass a shape such as `Disc((0, 0), 1.0)`, or a "
-                "function x -> signed distance. Join several shapes as `a | b`."
-            )
+        check_obstacle(obstacle)
         self.obstacle = obstacle
         self.weight = jnp.float32(as_positive(weight, "weight"))
         self.clearance = jnp.float32(as_positive(clearance, "clearance", or_zero=True))
         self.softness = jnp.float32(as_positive(softness, "softness"))
 
     def __call__(self, t: Time, x: Point, crowd: Crowd) -> Scalar:
-        return self.weight * jax.nn.softplus((self.clearance - self.obstacle(x)) / self.softness)
+        depth = self.clearance - signed_distance(self.obstacle, x)
+        return self.weight * jax.nn.softplus(depth / self.softness)
 
 
 class CongestionCost(AbstractStateCost):
