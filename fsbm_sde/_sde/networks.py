@@ -16,6 +16,12 @@ from .._arrays.types import Time
 _FREQUENCIES = 16
 
 
+def _embed(t: Time) -> Float[Array, " frequencies"]:
+    # Frequency zero gives every layer its bias. Higher ones are damped, to start smooth.
+    frequencies = np.arange(_FREQUENCIES, dtype=np.float32)
+    return jnp.cos(np.pi * frequencies * t) * (3 / (2 + frequencies))
+
+
 @storable
 class _Linear(eqx.Module):
     weight: Float[Array, "inputs outputs"]
@@ -76,14 +82,47 @@ class ResidualMLP(eqx.Module):
         self.skip_gate = _Linear(_FREQUENCIES, out_size, rng, gain=0)
 
     def __call__(self, t: Time, x: Float[Array, " in_size"]) -> Float[Array, " out_size"]:
-        # Frequency zero gives every layer its bias. Higher ones are damped, to start smooth.
-        frequencies = np.arange(_FREQUENCIES, dtype=np.float32)
-        time = jnp.cos(np.pi * frequencies * t) * (3 / (2 + frequencies))
+        time = _embed(t)
         hidden = self.entry(x) + self.entry_time(time)
         for shift, first, second in self.blocks:
             hidden = hidden + second(jax.nn.silu(first(hidden) + shift(time)))
         # The skip lets a network narrower than the data express a linear drift.
         return self.exit(hidden) + self.exit_time(time) + (1 + self.skip_gate(time)) * self.skip(x)
+
+
+class _FoldedMLP(eqx.Module):
+    """A `ResidualMLP` with each two linear maps in a row multiplied out.
+
+    Each layer has one matrix for the time, one for the input and one for each earlier layer.
+    """
+
+    layers: list[list[Float[Array, "inputs outputs"]]]
+    skip: _Linear
+    skip_gate: _Linear
+
+    def __call__(self, t: Time, x: Float[Array, " in_size"]) -> Float[Array, " out_size"]:
+        values = [_embed(t), x]
+
+        def read(layer: list[Array]) -> Any:
+            return sum(value @ matrix for value, matrix in zip(values, layer, strict=True))
+
+        for layer in self.layers[:-1]:
+            values.append(jax.nn.silu(read(layer)))
+        return read(self.layers[-1]) + (1 + self.skip_gate(values[0])) * self.skip(x)
+
+
+def for_many_calls(network: Any) -> Any:
+    """The same function, in the form with the fewest products. It halves the default's work."""
+    if type(network) is not ResidualMLP:
+        return network
+    writers = [network.entry_time, network.entry, *(second for _, _, second in network.blocks)]
+    readers = [*(block[:2] for block in network.blocks), (network.exit_time, network.exit)]
+    layers = []
+    for depth, (shift, reader) in enumerate(readers):
+        time, *rest = (jnp.matmul(w.weight, reader.weight) for w in writers[: depth + 2])
+        layers.append([time + shift.weight, *rest])
+    folded = _FoldedMLP(layers, network.skip, network.skip_gate)
+    return min(network, folded, key=lambda form: sum(w.size for w in jax.tree.leaves(form)))
 
 
 def build_network(network: Any, in_size: int, out_size: int, key: PRNGKeyArray) -> Any:
