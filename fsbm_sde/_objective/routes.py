@@ -19,7 +19,8 @@ from .._sde.priors import Brownian
 from .costs import ObstacleCost
 from .lagrangian import Lagrangian
 from .obstacles import SignedDistance
-from .spline_fit import KNOTS, PathProblem, check_problem, fit_splines
+from .problem import PathProblem, check_problem
+from .spline_fit import KNOTS, fit_splines
 
 _ROUTE_TIMES = 49
 

@@ -1,6 +1,7 @@
 """Fits one Gaussian spline bridge per pair, by minimising an objective."""
 
-from typing import Any, cast
+import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,16 +12,15 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.checks import check_returns
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows
 from .._arrays.random import host_rng
 from .._arrays.types import Points, Scalar, Time, scalar
-from .._paths.bridge import GaussianBridge
-from .._paths.keypoints import Anchor, Keypoints
+from .._paths.bridge import BridgeMoments, GaussianBridge
+from .._paths.keypoints import Anchor
 from .._paths.spline import energy_modes, knot_times
-from .._sde.priors import AbstractPrior, Brownian
 from .costs import Crowd
-from .lagrangian import AbstractObjective, Lagrangian, PathPoint
+from .lagrangian import PathPoint
+from .problem import PathProblem
 
 KNOTS = 12
 _TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
@@ -28,26 +28,6 @@ _GROUP = 64  # Bridges that see each other as their crowd.
 _MARGIN = 1e-3
 _BEND_RATE = 0.2
 _WIDTH_RATE = 1.0
-
-
-class PathProblem(eqx.Module):
-    """All that decides the best bridge between a pair."""
-
-    objective: AbstractObjective
-    prior: AbstractPrior
-    keypoints: Keypoints | None
-    sigma: Scalar
-
-    @property
-    def is_kinetic(self) -> bool:
-        """Whether the objective is the control's energy alone."""
-        objective = self.objective
-        return isinstance(objective, Lagrangian) and not objective.guidance and not objective.costs
-
-    @property
-    def is_brownian(self) -> bool:
-        """Whether the Brownian bridge is known to be the optimum."""
-        return self.is_kinetic and isinstance(self.prior, Brownian)
 
 
 class SplineDraws(eqx.Module):
@@ -71,16 +51,18 @@ class SplineDraws(eqx.Module):
 
 def _running_costs(
     problem: PathProblem,
-    bridges: GaussianBridge,
+    moments: BridgeMoments,
     anchors: Anchor | None,
     t: Time,
     noise: Float[Array, " dim"],
     key: PRNGKeyArray,
 ) -> Float[Array, " group"]:
     """The objective at time `t` for a group of bridges."""
-    moments = bridges.at(t, problem.sigma)
 
     def at_point(x: Any, drift: Any, other: Any, anchor: Anchor | None) -> Scalar:
+        if anchor is not None and problem.keypoints is not None:
+            # Times that are visibly the same for all turn interpolation into one matrix product.
+            anchor = dataclasses.replace(anchor, ts=jnp.asarray(problem.keypoints.ts))
         control = drift - jnp.asarray(problem.prior(t, x), x.dtype)
         crowd = Crowd(other, moments.mean, moments.std)
         point = PathPoint(t, x, drift, control, problem.sigma, anchor, crowd, key)
@@ -142,16 +124,17 @@ def fit_block(
         return first_bend + stride * bend, care * _WIDTH_RATE * width
 
     def total_cost(weights: Any, draw: SplineDraws, key: PRNGKeyArray) -> tuple[Scalar, Any]:
-        group = min(_GROUP, len(x0))
-        bridges, ties = jax.tree.map(
-            lambda leaf: leaf.reshape(-1, group, *leaf.shape[1:]),
-            (GaussianBridge(x0, x1, *splines(weights)), anchors),
-        )
-        over_times = jax.vmap(_running_costs, (None, None, None, 0, 0, 0))
-        over_groups = jax.vmap(over_times, (None, 0, 0, None, None, None))
+        bridges, group = GaussianBridge(x0, x1, *splines(weights)), min(_GROUP, len(x0))
+
+        def at_time(t: Time, noise: Any, key: PRNGKeyArray) -> Float[Array, " n"]:
+            groups = jax.tree.map(
+                lambda leaf: leaf.reshape(-1, group, *leaf.shape[1:]),
+                (bridges.at(t, problem.sigma), anchors),
+            )
+            return jax.vmap(lambda g: _running_costs(problem, *g, t, noise, key))(groups).ravel()
+
         keys = jr.split(key, len(draw.times))
-        costs = over_groups(problem, bridges, ties, draw.times, draw.noise, keys)
-        costs = jnp.sum(costs * draw.weights[None, :, None], axis=1).ravel()
+        costs = draw.weights @ jax.vmap(at_time)(draw.times, draw.noise, keys)
         # A sum keeps each pair's gradient apart from the block's size; σ² makes it unitless.
         return costs.sum() / problem.sigma**2, costs
 
@@ -202,25 +185,3 @@ def fit_splines(
         run, (x0, x1, first_bend), groups * _GROUP, host_rng(key), threads=mesh is None
     )
     return GaussianBridge(x0, x1, bend, log_width), costs
-
-
-def example_point(problem: PathProblem, dim: int) -> PathPoint:
-    """A point of the right shapes, for tracing the objective."""
-    t, x = scalar(0.5), cast(Array, np.zeros(dim, np.float32))
-    keypoints, neighbours, anchor = problem.keypoints, problem.objective.neighbours, None
-    if neighbours > 0:
-        if keypoints is None:
-            raise ValueError("Guidance needs keypoints. Pass some, or leave the guidance out.")
-        anchor = Anchor(x, t, keypoints.paths[:neighbours], keypoints.ts)
-    return PathPoint(t, x, x, x, problem.sigma, anchor, Crowd(x, x[None], x[None]), jr.key(0))
-
-
-def check_problem(problem: PathProblem, dim: int) -> None:
-    """Refuses, by name, a part of the objective that does not return one number."""
-    objective, point = problem.objective, example_point(problem, dim)
-    if not isinstance(objective, Lagrangian):
-        return check_returns("objective", objective, (point,), ())
-    if objective.guidance is not None:
-        check_returns("guidance", objective.guidance, (point.t, point.x, point.anchor), ())
-    for cost in objective.costs:
-        check_returns("costs", cost, (point.t, point.x, point.crowd), ())

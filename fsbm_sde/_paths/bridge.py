@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays.checks import check_direction
 from .._arrays.types import Direction
-from .spline import basis
+from .spline import basis, combine_knots
 
 
 class BridgeMoments(eqx.Module):
@@ -61,8 +61,8 @@ class GaussianBridge(eqx.Module):
         """The moments at time `t`. Rates of change are infinite at t = 0 and t = 1."""
         t = jnp.asarray(t, jnp.float32)
         value, slope = basis(t, self.bend.shape[-2])
-        bend, turn = (jnp.einsum("...kd,k->...d", self.bend, w) for w in (value, slope))
-        g, g_rate = (jnp.einsum("...kd,k->...d", self.log_width, w) for w in (value, slope))
+        bend, turn = (combine_knots(w, self.bend) for w in (value, slope))
+        g, g_rate = (combine_knots(w, self.log_width) for w in (value, slope))
         std = jnp.sqrt(t * (1 - t)) * sigma * jnp.exp(g)
         step = self.end - self.start
         widening = std * (g_rate + (0.5 - t) / (t * (1 - t)))

@@ -22,7 +22,7 @@ def _interpolate(
     before, after = (jax.nn.one_hot(i, len(ts), dtype=ts.dtype) for i in (left, left + 1))
     rate = (after - before) / (ts[left + 1] - ts[left])
     weights = before + (t - ts[left]) * rate
-    return jnp.einsum("ktd,t->kd", paths, weights), jnp.einsum("ktd,t->kd", paths, rate)
+    return jnp.tensordot(weights, paths, (0, 1)), jnp.tensordot(rate, paths, (0, 1))
 
 
 class Anchor(eqx.Module):

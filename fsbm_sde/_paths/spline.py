@@ -1,6 +1,8 @@
 """Cubic splines on [0, 1] that vanish at both ends, as products with a small basis."""
 
 import functools
+import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +33,19 @@ def basis(t: Time, knots: int) -> tuple[Float[Array, " knots"], Float[Array, " k
     a, b, c, d = jnp.asarray(spline.c, jnp.float32)[:, piece]
     h = t - edges[piece]
     return ((a * h + b) * h + c) * h + d, (3 * a * h + 2 * b) * h + c
+
+
+def combine_knots(
+    weights: Float[Array, " knots"], values: Float[Any, "*pairs knots dim"]
+) -> Float[Array, "*pairs dim"]:
+    """The weighted sum over the knots.
+
+    Mapped over times, this is a product of two plain matrices. With more axes, XLA transposes the
+    gradient at a cost greater than that of the whole objective.
+    """
+    values = jnp.moveaxis(values, -2, 0)
+    shape = values.shape[1:]
+    return (weights @ values.reshape(len(values), math.prod(shape))).reshape(shape)
 
 
 @functools.cache

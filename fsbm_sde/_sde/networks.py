@@ -111,18 +111,20 @@ class _FoldedMLP(eqx.Module):
         return read(self.layers[-1]) + (1 + self.skip_gate(values[0])) * self.skip(x)
 
 
-def for_many_calls(network: Any) -> Any:
-    """The same function, in the form with the fewest products. It halves the default's work."""
+def cheapest_form(network: Any, calls: int) -> Any:
+    """The same function of the same weights, in the form with fewest products over the calls."""
     if type(network) is not ResidualMLP:
         return network
     writers = [network.entry_time, network.entry, *(second for _, _, second in network.blocks)]
     readers = [*(block[:2] for block in network.blocks), (network.exit_time, network.exit)]
-    layers = []
+    layers, cost_of_folding = [], 0
     for depth, (shift, reader) in enumerate(readers):
         time, *rest = (jnp.matmul(w.weight, reader.weight) for w in writers[: depth + 2])
         layers.append([time + shift.weight, *rest])
+        cost_of_folding += sum(matrix.size for matrix in layers[-1]) * len(reader.weight)
     folded = _FoldedMLP(layers, network.skip, network.skip_gate)
-    return min(network, folded, key=lambda form: sum(w.size for w in jax.tree.leaves(form)))
+    before, after = (sum(w.size for w in jax.tree.leaves(form)) for form in (network, folded))
+    return folded if cost_of_folding + calls * after < calls * before else network
 
 
 def build_network(network: Any, in_size: int, out_size: int, key: PRNGKeyArray) -> Any:

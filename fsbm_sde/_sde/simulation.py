@@ -17,7 +17,7 @@ from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_
 from .._arrays.types import Data, Points, Scalar, Time, is_traced
 from .drift import Drift
 from .guided import GuidedSDE
-from .networks import for_many_calls
+from .networks import cheapest_form
 from .population import check_population_prior, depends_on_population, live_drift
 from .priors import AbstractPrior, PriorLike, as_prior
 from .solve import solve, solver_name
@@ -40,7 +40,7 @@ def simulate_block(
 ) -> Float[Array, "n times dim"]:
     """The compiled simulation. It knows no direction unless `live`, so both share one trace."""
     x = shard_rows(x, mesh)
-    drift = dataclasses.replace(drift, network=for_many_calls(drift.network))
+    drift = dataclasses.replace(drift, network=cheapest_form(drift.network, len(x) * len(grid)))
     frames = jax.vmap(drift.anchoring.frame)(x)
     last_start = jnp.max(jnp.where(grid < 1, grid, 0))
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._arrays import storage
 from .._arrays.devices import hosts
-from .._objective.spline_fit import example_point
+from .._objective.problem import example_point
 from .._sde.population import live_drift
 from .model import for_file, map_sdes
 from .own_parts import OwnPart, array_leaves, restore

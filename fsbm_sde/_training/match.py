@@ -18,6 +18,7 @@ from .._arrays.types import Scalar
 from .._objective.matching import matching_loss
 from .._paths.bridge import GaussianBridge
 from .._sde.drift import Baseline, Network
+from .._sde.networks import cheapest_form
 from .._sde.times import EDGE, look_up
 from .optimiser import on_vector
 
@@ -156,7 +157,9 @@ def match(
             inputs = (moments.sample(noise) - baseline.mean) / baseline.std
             wanted = moments.drift(noise, examples.sigma) - baseline.velocity
             wanted = wanted - baseline.restoring(inputs)
-            outputs = jax.vmap(rebuild(weights))(ts, jnp.hstack([inputs, features]))
+            outputs = jax.vmap(cheapest_form(rebuild(weights), batch))(
+                ts, jnp.hstack([inputs, features])
+            )
             alone = matching_loss(jnp.zeros_like(wanted), wanted, unit)
             return matching_loss(baseline.scatter * outputs, wanted, unit), alone
 

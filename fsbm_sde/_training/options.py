@@ -18,7 +18,7 @@ from .._coupling.entropic import unguided_start
 from .._coupling.learned import LearnedCoupling
 from .._objective.guidance import AbstractGuidance, DistanceGuidance
 from .._objective.lagrangian import AbstractObjective, Lagrangian
-from .._objective.spline_fit import PathProblem, check_problem
+from .._objective.problem import PathProblem, check_problem
 from .._paths.keypoints import Keypoints
 from .._sde.drift import DriftKind
 from .._sde.population import check_population_prior

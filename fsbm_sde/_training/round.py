@@ -15,7 +15,8 @@ from .._arrays.devices import to_host
 from .._arrays.distances import energy_distance
 from .._arrays.random import even_draws, next_key
 from .._arrays.types import Direction, HostPoints
-from .._objective.spline_fit import PathProblem, fit_splines
+from .._objective.problem import PathProblem
+from .._objective.spline_fit import fit_splines
 from .._paths.bridge import GaussianBridge
 from .._sde.drift import Drift, Frame, Network
 from .._sde.guided import GuidedSDE

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fsbm_sde as fsbm
-from fsbm_sde._objective.spline_fit import PathProblem, fit_splines
+from fsbm_sde._objective.problem import PathProblem
+from fsbm_sde._objective.spline_fit import fit_splines
 
 RATE, SIGMA = 2.0, np.asarray(0.8, np.float32)
 X0, X1 = 2 * np.random.default_rng(0).standard_normal((2, 64, 2), np.float32)

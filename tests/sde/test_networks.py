@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fsbm_sde import ResidualMLP
-from fsbm_sde._sde.networks import build_network, for_many_calls
+from fsbm_sde._sde.networks import build_network, cheapest_form
 
 KEY = jr.key(0)
 
@@ -44,13 +44,15 @@ def test_a_wrong_network_is_refused(network, message):
         build_network(network, 2, 2, KEY)
 
 
-@pytest.mark.parametrize(("dim", "width", "folds"), [(2, 64, True), (40, 4, False)])
-def test_the_form_for_many_calls_is_the_same_function_and_no_larger(dim, width, folds):
+@pytest.mark.parametrize(
+    ("dim", "width", "calls", "folds"), [(2, 64, 256, True), (2, 64, 8, False), (40, 4, 256, False)]
+)
+def test_the_cheapest_form_is_the_same_function(dim, width, calls, folds):
     rng = np.random.default_rng(0)
     network = jax.tree.map(
         lambda w: rng.standard_normal(w.shape, np.float32) / len(w) ** 0.5,
         ResidualMLP(2 * dim, dim, width=width, blocks=3, key=KEY),
     )
-    form, x = for_many_calls(network), rng.standard_normal(2 * dim, np.float32)
+    form, x = cheapest_form(network, calls), rng.standard_normal(2 * dim, np.float32)
     assert (form is not network) == folds
     assert_allclose(form(0.3, x), network(0.3, x), atol=1e-4)
