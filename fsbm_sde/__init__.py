@@ -34,7 +34,8 @@ from ._training.loading import load
 from ._training.model import Model
 from ._training.options import Options
 from ._training.round import step
-from ._training.state import State, init
+from ._training.start import init
+from ._training.state import State
 
 __all__ = [
     "AbstractCoupling",

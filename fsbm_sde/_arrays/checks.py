@@ -131,6 +131,11 @@ def check_same_dim(**arrays: Any) -> None:
             )
 
 
+def check_type(value: Any, name: str, kind: type, example: str) -> None:
+    if value is not None and not isinstance(value, kind):
+        raise ValueError(f"`{name}` is a {type(value).__name__}. Pass one such as `{example}`.")
+
+
 def check_same_columns(**columns: tuple[str, ...] | None) -> None:
     """Refuses frames that share column names but hold them in different places."""
     named = [(name, names) for name, names in columns.items() if names is not None]

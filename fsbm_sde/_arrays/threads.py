@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 
 T = TypeVar("T")
+_MOST_THREADS = 8  # Each holds one block's working memory.
 
 
 def cores() -> int:
@@ -36,7 +37,7 @@ def _pool(workers: int) -> Iterator[Callable[..., Any] | None]:
 
 def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """`function` of each item, in order, with a thread for each core."""
-    workers = min(cores(), len(items)) if jax.default_backend() == "cpu" else 1
+    workers = min(cores(), len(items), _MOST_THREADS) if jax.default_backend() == "cpu" else 1
     if workers > 1:
         with _pool(workers) as submit:
             if submit is not None:
@@ -45,12 +46,12 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T
 
 
 @contextlib.contextmanager
-def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
-    """Starts, on a spare core, a job that only saves time later, such as a compilation.
+def meanwhile(job: Callable[[], Any], wanted: bool) -> Iterator[None]:
+    """If `wanted`, starts on a spare core a job that only saves time later, such as compiling.
 
     Its errors are dropped: the call that it prepares for will raise them again.
     """
     with _pool(1) as submit:
-        if submit is not None and cores() > 1:
+        if wanted and submit is not None and cores() > 1:
             submit(job)
         yield

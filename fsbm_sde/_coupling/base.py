@@ -1,14 +1,12 @@
-"""What a coupling is, and how known pairs join the ones that it draws."""
+"""What a coupling is, and the simplest one."""
 
 import abc
-from collections import defaultdict
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
-from .._arrays.checks import as_indices
-from .._arrays.random import even_draws, host_rng, next_key
+from .._arrays.random import even_draws, host_rng
 from .._arrays.types import HostPoints
 from .._paths.keypoints import Keypoints
 
@@ -52,60 +50,10 @@ class IndependentCoupling(AbstractCoupling):
         return even_draws(rng, len(source), count), even_draws(rng, len(target), count)
 
 
-def locate(samples: HostPoints, known: HostPoints) -> tuple[HostPoints, Rows]:
-    """Each known point's row among the samples, to which the missing ones are appended."""
-    free: dict[bytes, list[int]] = defaultdict(list)
-    for row in np.flatnonzero(
-        np.isin(samples[:, 0], known[:, 0]) & np.isin(samples[:, -1], known[:, -1])
-    ):
-        free[samples[row].tobytes()].append(int(row))
-    rows, missing, claimed = [], [], {}
-    for point in known:
-        name = point.tobytes()
-        if free[name]:
-            claimed[name] = free[name].pop()
-        elif name not in claimed:
-            claimed[name] = len(samples) + len(missing)
-            missing.append(point)
-        rows.append(claimed[name])
-    return np.vstack([samples, *missing]) if missing else samples, np.array(rows)
-
-
-def draw_pairs(
-    coupling: AbstractCoupling,
-    source: HostPoints,
-    target: HostPoints,
-    known: tuple[Rows, Rows],
-    keypoints: Keypoints | None,
-    *,
-    sigma: float,
-    count: int,
-    key: PRNGKeyArray,
-) -> tuple[Rows, Rows]:
-    """`count` pairs in random order: the `known` ones in proportion, and the coupling's."""
-    rng = host_rng(key)
-    sides = (source, target)
-    free = [np.setdiff1d(np.arange(len(x)), rows) for x, rows in zip(sides, known, strict=True)]
-    unpaired = (len(free[0]) + len(free[1])) / 2
-    drawn = int(count * unpaired / (unpaired + len(known[0])))
-    pairs = np.zeros((2, 0), int)
-    if drawn < count:
-        pairs = np.stack(known)[:, even_draws(rng, len(known[0]), count - drawn)]
-    if drawn > 0:
-        # Where one side is all paired, the other's spare rows still need partners.
-        free = [
-            rows if len(rows) else np.arange(len(x)) for x, rows in zip(sides, free, strict=True)
-        ]
-        i, j = coupling(
-            source[free[0]], target[free[1]], keypoints, sigma=sigma, count=drawn, key=next_key(rng)
+def require_keypoints(coupling: AbstractCoupling, keypoints: Keypoints | None) -> Keypoints:
+    if keypoints is None:
+        raise ValueError(
+            f"`coupling` {type(coupling).__name__} needs keypoints. Pass some, or choose "
+            "`EntropicCoupling()`."
         )
-        i = as_indices(i, "coupling's i", len(free[0]), "source")
-        j = as_indices(j, "coupling's j", len(free[1]), "target")
-        if not len(i) == len(j) == drawn:
-            raise ValueError(
-                f"`coupling` {type(coupling).__name__} returned {len(i)} source rows and {len(j)} "
-                f"target rows. Make it return `count` = {drawn} of each."
-            )
-        pairs = np.hstack([pairs, np.stack([free[0][i], free[1][j]])])
-    i, j = pairs[:, rng.permutation(count)]
-    return i, j
+    return keypoints

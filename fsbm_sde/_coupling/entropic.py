@@ -12,27 +12,8 @@ from .._arrays.distances import BLOCK, nearest, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.types import HostPoints, Point, Scalar
 from .._paths.keypoints import Keypoints
-from .base import AbstractCoupling, IndependentCoupling, Rows
-from .sinkhorn import Matrix, draw_from_plans, log_plan
-
-_START_BLOCK = 512
-
-
-def check_solve(epsilon: float | None, relaxation: float, iterations: int) -> None:
-    if epsilon is not None:
-        as_positive(epsilon, "epsilon")
-    as_count(iterations, "iterations")
-    if as_positive(relaxation, "relaxation", or_zero=True) >= 1:
-        raise ValueError(f"`relaxation` is {relaxation}. Pass a number from 0 up to, not at, 1.")
-
-
-def require_keypoints(coupling: AbstractCoupling, keypoints: Keypoints | None) -> Keypoints:
-    if keypoints is None:
-        raise ValueError(
-            f"`coupling` {type(coupling).__name__} needs keypoints. Pass some, or choose "
-            "`EntropicCoupling()`."
-        )
-    return keypoints
+from .base import AbstractCoupling, Rows, require_keypoints
+from .sinkhorn import Matrix, check_solve, draw_from_plans, log_plan
 
 
 @eqx.filter_jit
@@ -85,22 +66,6 @@ class EntropicCoupling(AbstractCoupling):
             return log_plan(cost, self.epsilon or sigma**2, self.relaxation, self.iterations)
 
         return draw_from_plans(plan, (len(source), len(target)), count, host_rng(key), self.block)
-
-
-def unguided_start(source: HostPoints, target: HostPoints, sigma: float) -> AbstractCoupling:
-    """The coupling that the rounds start from, when nothing guides them.
-
-    Any start leads to the same bridge. But with little noise, random pairs make paths that cross
-    too much to learn, and the first round's error in the marginals outlives the later rounds.
-    """
-    x, y = (side[:: -(-len(side) // _START_BLOCK)].astype(np.float64) for side in (source, target))
-    if sigma**2 >= 0.5 * np.max(x.std(0) * y.std(0)):
-        return IndependentCoupling()
-    contrast = float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
-    # Larger blocks pair better, but each row then costs more: so few large ones, or many small.
-    rows = max(len(source), len(target))
-    block = min(max(rows // 4, 2 * _START_BLOCK), BLOCK) if rows <= 8 * BLOCK else _START_BLOCK
-    return EntropicCoupling(epsilon=max(sigma**2, 0.05 * contrast), block=block)
 
 
 class GuidedCoupling(AbstractCoupling):

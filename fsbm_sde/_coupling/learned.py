@@ -12,9 +12,8 @@ from .._arrays.types import HostPoints
 from .._paths.keypoints import Keypoints
 from .._sde.regression import Regression
 from .._sde.regression_fit import fit_regression
-from .base import AbstractCoupling, Rows
-from .entropic import check_solve, require_keypoints
-from .sinkhorn import Matrix, conditionals, draw_from_plans, log_plan, random_blocks
+from .base import AbstractCoupling, Rows, require_keypoints
+from .sinkhorn import Matrix, check_solve, conditionals, draw_from_plans, log_plan, random_blocks
 
 
 class _Guess(NamedTuple):

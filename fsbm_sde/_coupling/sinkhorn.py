@@ -9,13 +9,22 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from .._arrays.checks import DivergenceError, check_finite
+from .._arrays.checks import DivergenceError, as_count, as_positive, check_finite
 from .._arrays.distances import BLOCK
 from .._arrays.random import even_draws
+from .._arrays.threads import map_in_threads
 from .base import Rows
 
 Matrix = Float[np.ndarray, "rows columns"]
 _TOLERANCE = 0.01
+
+
+def check_solve(epsilon: float | None, relaxation: float, iterations: int) -> None:
+    if epsilon is not None:
+        as_positive(epsilon, "epsilon")
+    as_count(iterations, "iterations")
+    if as_positive(relaxation, "relaxation", or_zero=True) >= 1:
+        raise ValueError(f"`relaxation` is {relaxation}. Pass a number from 0 up to, not at, 1.")
 
 
 @eqx.filter_jit
@@ -66,12 +75,15 @@ def conditionals(log: Matrix) -> Matrix:
     return weights / weights.sum(1, keepdims=True)
 
 
-def _draw_partners(log: Matrix, count: int, rng: np.random.Generator) -> tuple[Rows, Rows]:
-    rows = even_draws(rng, len(log), max(count, 1))[:count]
+def _lots(rows: int, count: int, rng: np.random.Generator) -> tuple[Rows, Float[np.ndarray, " n"]]:
+    """The rows that seek a partner, and a uniform number for each."""
+    return even_draws(rng, rows, max(count, 1))[:count], rng.random(count)
+
+
+def _partners(log: Matrix, rows: Rows, uniform: Float[np.ndarray, " count"]) -> Rows:
     # Row r's cumulative weights run from r to r + 1, so one search serves every row.
-    cumulative = np.cumsum(conditionals(log))
-    columns = np.searchsorted(cumulative, rows + rng.random(count)) - rows * log.shape[1]
-    return rows, columns.clip(0, log.shape[1] - 1)
+    columns = np.searchsorted(np.cumsum(conditionals(log)), rows + uniform) - rows * log.shape[1]
+    return columns.clip(0, log.shape[1] - 1)
 
 
 def random_blocks(
@@ -101,11 +113,17 @@ def draw_from_plans(
     """
     blocks = list(random_blocks(sizes, count, rng, block))
     shares = np.diff(np.linspace(0, count, len(blocks) + 1).astype(int))
-    pairs = []
-    for (rows, columns), share in zip(blocks, shares, strict=True):
+    # Drawn beforehand, so that the order in which the threads finish changes nothing.
+    jobs = [
+        (rows, columns, _lots(len(rows), n // 2, rng), _lots(len(columns), n - n // 2, rng))
+        for (rows, columns), n in zip(blocks, shares, strict=True)
+    ]
+
+    def draw(job: Any) -> list[Rows]:
+        rows, columns, there, back = job
         log = plan(rows, columns)
-        i, j = _draw_partners(log, share // 2, rng)
-        back_j, back_i = _draw_partners(log.T, share - share // 2, rng)
-        pairs.append([rows[np.r_[i, back_i]], columns[np.r_[j, back_j]]])
-    i, j = np.hstack(pairs)
+        i, j = np.r_[there[0], _partners(log.T, *back)], np.r_[_partners(log, *there), back[0]]
+        return [rows[i], columns[j]]
+
+    i, j = np.hstack(map_in_threads(draw, jobs))
     return i, j

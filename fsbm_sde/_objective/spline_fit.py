@@ -12,6 +12,7 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays.compilation import HotLoop
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows
 from .._arrays.random import host_rng
 from .._arrays.types import Points, Scalar, Time, scalar
@@ -87,7 +88,7 @@ def _route_bend(anchors: Anchor) -> Float[Array, "n knots dim"]:
     return jax.vmap(jax.vmap(bend, (None, 0)), (0, None))(anchors, ts)
 
 
-@eqx.filter_jit
+@HotLoop
 def fit_block(
     problem: PathProblem,
     x0: Points,

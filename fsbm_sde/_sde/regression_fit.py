@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import solve_triangular
 
 from .._arrays.distances import squared_distances
 from .._arrays.types import HostPoints
@@ -59,7 +58,7 @@ def _fit_kernel(u: HostPoints, v: HostPoints, centres: HostPoints, kernel: _Kern
     among = np.exp(-kernel.sharpness * squared_distances(centres, centres))
     # The jitter keeps the weights small enough for float32.
     root = np.linalg.cholesky(among + 1e-4 * np.eye(len(centres)))
-    nystrom = solve_triangular(root, np.eye(len(centres)), lower=True).T
+    nystrom = np.linalg.inv(root).T  # SciPy's own BLAS threads would fight with NumPy's.
     bumps = np.exp(-kernel.sharpness * squared_distances(u, centres)) @ nystrom
     features = np.hstack([kernel.gain * u, bumps])
     offset = features.mean(0)

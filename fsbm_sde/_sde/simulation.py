@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays.checks import as_count, as_key, as_positive, as_times, check_finite
+from .._arrays.compilation import HotLoop
 from .._arrays.convert import as_model_input, as_samples
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_host
 from .._arrays.types import Data, Points, Scalar, Time, is_traced
@@ -26,7 +27,7 @@ from .times import step_grid
 SIMULATION_BLOCK = 1024
 
 
-@eqx.filter_jit
+@HotLoop
 def simulate_block(
     drift: Drift,
     live: GuidedSDE | None,

@@ -17,7 +17,7 @@ from .._sde.population import depends_on_population, freeze
 from .._sde.priors import AbstractPrior
 from .._sde.simulation import SIMULATION_BLOCK, simulate_guided
 from .._sde.times import table_times
-from .options import Settings
+from .settings import Settings
 
 _MOST_NUMBERS = 2**20  # Particles times dimensions; each is kept at every table time.
 _MOST_PARTICLES = 16384

@@ -16,7 +16,8 @@ from .history import History
 from .model import Model
 from .options import Options
 from .round import step
-from .state import State, init
+from .start import init
+from .state import State
 
 
 class FitInterrupted(KeyboardInterrupt):

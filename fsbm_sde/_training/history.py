@@ -47,7 +47,7 @@ class History:
     """A fit's record. Print it to see whether the fit worked.
 
     Attributes:
-        settings: Every choice, yours or the default's.
+        settings: The sizes, and the kinds of drift, coupling and objective: yours or the default's.
         rounds: One record for each round.
         initial_distance: The energy distance between source and target.
         distance_floor: A round's `distance` below this is within sampling noise of zero.

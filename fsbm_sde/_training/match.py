@@ -1,33 +1,29 @@
 """Regresses a drift network onto the drifts of bridges."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._arrays.compilation import HotLoop
 from .._arrays.devices import replicate, shard_rows
-from .._arrays.random import even_draws
 from .._arrays.types import Scalar
 from .._objective.matching import matching_loss
 from .._paths.bridge import GaussianBridge
 from .._sde.drift import Baseline, Network
 from .._sde.networks import cheapest_form
-from .._sde.times import EDGE, look_up
+from .._sde.times import look_up
+from .draws import Draws
 from .optimiser import on_vector
 
 Weights = Float[Array, " weights"]
 
-_CHECKS = 20  # Validations in a round.
 _PATIENCE = 4  # Validations in a row with no network worth keeping, after which the round ends.
-_VALIDATION_ROWS = 4096
-_NOISE_ROWS = 16384
 
 
 class Examples(eqx.Module):
@@ -37,62 +33,6 @@ class Examples(eqx.Module):
     features: Float[Any, "n features"]
     baseline: Baseline
     sigma: Scalar
-
-
-class Draws(eqx.Module):
-    """All of a round's randomness, drawn beforehand: drawing it step by step is far slower.
-
-    A step reads a window of `rows` and a window of `noise`, and flips the noise's columns by the
-    signs of one more of its rows.
-    """
-
-    rows: Int[Any, " bank"]
-    noise: Float[Any, "noises dim"]
-    windows: Int[Any, "checks steps 3"]
-    times: Float[Any, "checks batch"]
-    validation_rows: Int[Any, "batches batch"]
-    validation_noise: Float[Any, "batches batch dim"]
-    validation_times: Float[Any, " batch"]
-
-    @classmethod
-    def make(
-        cls,
-        held: Bool[np.ndarray, " n"],
-        dim: int,
-        steps: int,
-        batch: int,
-        rng: np.random.Generator,
-    ) -> "Draws":
-        training, validation = np.flatnonzero(~held), np.flatnonzero(held)
-        if len(validation) == 0 or len(training) == 0:
-            training = validation = np.arange(len(held))
-        checks = next(c for c in range(min(_CHECKS, -(-steps // 10)), 0, -1) if steps % c == 0)
-        bank, noises = 8 * max(len(held), batch), max(_NOISE_ROWS, 8 * batch)
-        batches = max(_VALIDATION_ROWS // (1 if dim < 16 else 2) // batch, 8)
-        even = (np.arange(batch) + rng.random((checks + 1, batch))) / batch
-        # Halfway to the solver's grid: the ends get more attention, but not most of it.
-        times = (0.5 * even + 0.25 * (1 - np.cos(np.pi * even))).clip(EDGE, 1 - EDGE)
-        limits = [bank - batch, noises - batch, noises]
-        return cls(
-            training[even_draws(rng, len(training), bank)].astype(np.int32),
-            rng.standard_normal((noises, dim), np.float32),
-            rng.integers(limits, size=(checks, steps // checks, 3), dtype=np.int32),
-            times[1:].astype(np.float32),
-            np.int32(validation[even_draws(rng, len(validation), batches * batch)]).reshape(
-                -1, batch
-            ),
-            rng.standard_normal((batches, batch, dim), np.float32),
-            times[0].astype(np.float32),
-        )
-
-    def mirrored(self) -> "Draws":
-        """Each bridge twice in a row, with opposite noise.
-
-        A narrow bridge's drift is mostly its own noise, which then cancels in the gradient.
-        """
-        rows, noise = np.repeat(self.rows[::2], 2), np.repeat(self.noise[::2], 2, axis=0)
-        noise[1::2] *= -1
-        return dataclasses.replace(self, rows=rows, noise=noise, windows=self.windows // 2 * 2)
 
 
 class _Progress(NamedTuple):
@@ -120,7 +60,7 @@ def _clearly_below(a: Float[Array, " batches"], b: Float[Array, " batches"], err
     return jnp.mean(b - a) > errors * jnp.std(b - a) / len(a) ** 0.5
 
 
-@eqx.filter_jit
+@HotLoop
 def match(
     network: Network,
     examples: Examples,
@@ -137,7 +77,7 @@ def match(
     trainable, structure = eqx.partition(network, eqx.is_inexact_array)
     first, unravel = ravel_pytree(trainable)
     optimiser = on_vector(optimiser, unravel)
-    (checks, steps, _), batch = draws.windows.shape, draws.times.shape[1]
+    checks, batch = draws.times.shape
 
     def rebuild(weights: Weights) -> Network:
         return eqx.combine(unravel(weights), structure)
@@ -171,7 +111,7 @@ def match(
         return jax.lax.map(lambda batch: loss(weights, *batch), batches)
 
     def train(progress: _Progress) -> _Progress:
-        loss = loss_at(draws.times[progress.check])
+        loss, steps = loss_at(draws.times[progress.check]), draws.counts[progress.check]
 
         def descend(index: Int[Array, ""], carry: Any) -> Any:
             weights, state, total, total_loss = carry

@@ -12,6 +12,7 @@ from .._sde.regression_fit import fit_regression
 
 _MOST_PAIRS = 1024
 _DRAWS = 32
+_COMPONENTS = 32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,7 +54,10 @@ class PairReport:
     def _bridge_error(self, source: HostPoints, target: HostPoints, sigma: float) -> float:
         """How far the partners lie from the mean of a quick Schrödinger bridge without pairs."""
         rng = np.random.default_rng(self.seed)
-        bridge = LightSB.fit(source, target, key=next_key(rng), sigma=sigma, steps=500)
+        components = min(_COMPONENTS, len(target))
+        bridge = LightSB.fit(
+            source, target, key=next_key(rng), sigma=sigma, components=components, steps=500
+        )
         draws = np.array([bridge.transport(self.x0, key=next_key(rng)) for _ in range(_DRAWS)])
         squares = (draws.mean(0) - self.x1) ** 2 - draws.var(0, ddof=1) / _DRAWS
         return float(np.sqrt(max(squares.mean(), 0)))

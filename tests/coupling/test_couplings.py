@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 import fsbm_sde as fsbm
-from fsbm_sde._coupling.base import draw_pairs, locate
+from fsbm_sde._coupling.known_pairs import draw_pairs, locate
 from fsbm_sde._coupling.sinkhorn import log_plan, random_blocks
 
 KEY, N = jr.key(0), 256

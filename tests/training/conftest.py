@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import pytest
 
+from fsbm_sde._arrays.compilation import HotLoop
 from fsbm_sde._objective.spline_fit import fit_block
 from fsbm_sde._sde.simulation import simulate_block
 from fsbm_sde._training.match import match
 
 from . import cases
 
-LOOPS = {"simulate_block": simulate_block, "match": match, "fit_block": fit_block}
+NAMES = {simulate_block: "simulate_block", match: "match", fit_block: "fit_block"}
 
 
 class Watched(NamedTuple):
@@ -44,16 +45,14 @@ def _compilations():
 def _watch(fit):
     calls = {}
 
-    def spy(name, *args, **kwargs):
-        calls[name] = (LOOPS[name], args, kwargs)
-        return LOOPS[name](*args, **kwargs)
+    call = HotLoop.__call__
 
-    modules = [module for name, module in sys.modules.items() if name.startswith("fsbm_sde.")]
+    def spy(loop, *args, **kwargs):
+        calls[NAMES[loop]] = (loop, args, kwargs)
+        return call(loop, *args, **kwargs)
+
     with pytest.MonkeyPatch.context() as patch, _compilations() as compiled:
-        for name, loop in LOOPS.items():
-            for module in modules:
-                if vars(module).get(name) is loop:
-                    patch.setattr(module, name, functools.partial(spy, name))
+        patch.setattr(HotLoop, "__call__", spy)
         return Watched(*fit(), compiled, calls)
 
 

@@ -1,0 +1,106 @@
+"""`init`: from the user's input to the state before the first round."""
+
+import time
+from typing import Unpack
+
+import jax
+import numpy as np
+from jaxtyping import Bool, PRNGKeyArray
+
+from .._arrays.checks import as_key, check_same_dim
+from .._arrays.convert import column_names
+from .._arrays.distances import energy_distance, energy_noise
+from .._arrays.random import host_rng, next_key
+from .._arrays.sides import read_sides
+from .._arrays.types import Data, Sampler
+from .._coupling.base import Rows
+from .._coupling.known_pairs import draw_pairs, locate
+from .._paths.coverage import uncovered_share
+from .._paths.keypoints import Keypoints, check_keypoints
+from .._sde.drift import Anchoring
+from .._sde.networks import build_network
+from .anchoring import fit_anchoring
+from .history import History
+from .model import Model
+from .options import Options
+from .pair_report import PairReport
+from .settings import settle
+from .state import SCORED_ROWS, Setup, Side, State
+
+_SAMPLER_DRAWS = 32768
+_LEAST_ROWS_TO_HOLD_BACK = 50
+
+
+def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
+    held = rng.permutation(rows) < (rows // 10 if rows >= _LEAST_ROWS_TO_HOLD_BACK else 0)
+    if len(known) < rows / 2:  # Scarce pairs are too precious to hold back.
+        held[known] = False
+    return held
+
+
+def init(
+    source: Data | Sampler,
+    target: Data | Sampler,
+    keypoints: Keypoints | None = None,
+    *,
+    key: PRNGKeyArray,
+    **options: Unpack[Options],
+) -> State:
+    """Checks the input, fills in the defaults and draws the static coupling.
+
+    Arguments are as for `fit`. The result depends on them alone.
+    """
+    began = time.perf_counter()
+    rng, held_out = host_rng(as_key(key)), options.get("held_out")
+    columns = (column_names(source), column_names(target))
+    source, target = read_sides(source, target, _SAMPLER_DRAWS, rng)
+    for name, given in {"keypoints": keypoints, "held_out": held_out}.items():
+        if given is not None:
+            check_keypoints(given, name)
+            check_same_dim(**{"source": source, name: given.source})
+
+    dim, known, pairs = source.shape[1], (np.zeros(0, int), np.zeros(0, int)), None
+    uncovered = None if keypoints is None else uncovered_share(source, keypoints)
+    if keypoints is not None and not keypoints.are_routes:
+        source, i = locate(source, np.asarray(keypoints.source))
+        target, j = locate(target, np.asarray(keypoints.target))
+        complete = len(np.unique(i)) == len(source) and len(np.unique(j)) == len(target)
+        known, pairs = (i, j), PairReport.make(keypoints, complete, rng)
+    samples, error = (source, target), None if pairs is None else pairs.error
+
+    with jax.enable_x64(False):
+        settings = settle(options, source, target, keypoints, pairs)
+        in_size = Anchoring(settings.drift, ()).input_size(dim)
+        network = build_network(options.get("network"), in_size, dim, next_key(rng))
+        sigma, count = settings.problem.sigma, settings.bridges
+        coupled = draw_pairs(
+            settings.coupling,
+            *samples,
+            known,
+            keypoints,
+            sigma=float(sigma),
+            count=count,
+            key=next_key(rng),
+        )
+
+    def side(here: int) -> Side:
+        x, ends = samples[here], samples[1 - here][coupled[1 - here]]
+        held_back = _hold_back(len(x), known[here], rng) & settings.early_stopping
+        anchoring, guesses = fit_anchoring(
+            settings.drift, x, coupled[here], ends, known[here], samples[1 - here][known[1 - here]]
+        )
+        return Side(x, known[here], coupled[here], held_back, anchoring, guesses)
+
+    setup = Setup(settings, side(0), side(1), held_out, network, int(rng.integers(2**63)))
+    scored = [x[rng.permutation(len(x))[:SCORED_ROWS]] for x in samples]
+    history = History(
+        settings=settings.describe(),
+        rounds=(),
+        initial_distance=energy_distance(*scored),
+        distance_floor=3 * max(energy_noise(x, min(map(len, scored))) for x in scored),
+        leave_one_out_error=None if error is None else error * dim**0.5,
+        uncovered=uncovered,
+        setup_seconds=time.perf_counter() - began,
+    )
+    model = Model(None, None, sigma, settings.solver, settings.solver_steps, columns)
+    return State(model, history, setup)
