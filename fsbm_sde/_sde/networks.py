@@ -14,6 +14,7 @@ from .._arrays.storage import storable
 from .._arrays.types import Time
 
 _FREQUENCIES = 16
+_FIXED_COST = 200_000  # Of starting one matrix product, in multiplications.
 
 
 def _embed(t: Time) -> Float[Array, " frequencies"]:
@@ -121,7 +122,7 @@ def cheapest_form(network: Any, calls: int) -> Any:
     for depth, (shift, reader) in enumerate(readers):
         time, *rest = (jnp.matmul(w.weight, reader.weight) for w in writers[: depth + 2])
         layers.append([time + shift.weight, *rest])
-        cost_of_folding += sum(matrix.size for matrix in layers[-1]) * len(reader.weight)
+        cost_of_folding += sum(_FIXED_COST + m.size * len(reader.weight) for m in layers[-1])
     folded = _FoldedMLP(layers, network.skip, network.skip_gate)
     before, after = (sum(w.size for w in jax.tree.leaves(form)) for form in (network, folded))
     return folded if cost_of_folding + calls * after < calls * before else network

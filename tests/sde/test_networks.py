@@ -45,7 +45,8 @@ def test_a_wrong_network_is_refused(network, message):
 
 
 @pytest.mark.parametrize(
-    ("dim", "width", "calls", "folds"), [(2, 64, 256, True), (2, 64, 8, False), (40, 4, 256, False)]
+    ("dim", "width", "calls", "folds"),
+    [(2, 64, 4096, True), (2, 64, 8, False), (40, 4, 10**9, False)],
 )
 def test_the_cheapest_form_is_the_same_function(dim, width, calls, folds):
     rng = np.random.default_rng(0)
