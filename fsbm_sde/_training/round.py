@@ -18,6 +18,7 @@ from .._paths.bridge import GaussianBridge
 from .._sde.drift import Drift, Network
 from .._sde.guided import GuidedSDE
 from .._sde.priors import AbstractPrior
+from .calibration import calibrated
 from .fields import first_prior, with_own_field
 from .history import Round
 from .scoring import carry, score
@@ -134,7 +135,9 @@ def _step(state: State) -> tuple[State, Round]:
         with meanwhile(compile_simulation, compiles_ahead):
             trained = train(network, examples, held, settings, rng)
     with _timed(seconds, "simulation"):
-        sde = with_own_field(sde_of(trained.network, trained.helps), leaving.samples, settings, rng)
+        sde = sde_of(trained.network, trained.helps)
+        sde = calibrated(sde, leaving.samples, arriving.samples, settings, rng)
+        sde = with_own_field(sde, leaving.samples, settings, rng)
         distance, pair_error = score(sde, leaving, arriving, setup, rng)
 
     record = Round(
