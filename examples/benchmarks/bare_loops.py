@@ -5,6 +5,8 @@ same noise, on all rows at once or in blocks, whichever is faster. Matching is a
 phase, with its baseline and validation. Its bare loop takes as many gradient and optimiser steps
 on batches that are ready beforehand. Early stopping is off, so every step runs and the network is
 used. Repeats are interleaved, and the best counts. speed.py runs this.
+
+A "tuned" bare loop also gets the library's compiler option, and its threads.
 """
 
 from collections.abc import Callable
@@ -20,12 +22,13 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 import fsbm_sde as fsbm
+from fsbm_sde._arrays.compilation import HotLoop
+from fsbm_sde._arrays.threads import map_in_threads
 
 ROWS, BLOCK, READY_BATCHES = 8192, 1024, 16
 EVALUATIONS = {"Euler": 1, "EulerHeun": 1, "SEA": 1}  # In a step. The other solvers make two.
 
 
-@eqx.filter_jit
 def bare_simulation(network: Any, x: Array, key: PRNGKeyArray, steps: int, stages: int) -> Array:
     drift, dt = jax.vmap(network, (None, 0)), 1 / steps
 
@@ -39,7 +42,6 @@ def bare_simulation(network: Any, x: Array, key: PRNGKeyArray, steps: int, stage
     return jax.lax.scan(advance, x, (jnp.arange(steps) * dt, jr.split(key, steps)))[0]
 
 
-@eqx.filter_jit
 def bare_matching(
     network: Any, optimiser: optax.GradientTransformation, ts: Array, batches: Array, steps: int
 ) -> Any:
@@ -77,45 +79,52 @@ def matrix_product_peak() -> float:
 
 def compare(dim: int, repeats: int, peak: float) -> None:
     source, target = (harness.clusters(side, ROWS, dim) for side in (0, 1))
-    start = fsbm.init(source, target, key=jr.key(0), early_stopping=False)
+    key, optimiser = jr.key(1), optax.adamw(1e-3)
+    untrained = fsbm.ResidualMLP(dim, dim, key=key)
+    start = fsbm.init(source, target, key=jr.key(0), network=untrained, early_stopping=False)
     state, record = fsbm.step(start)
-    model, settings, key = state.model, start._setup.settings, jr.key(1)
-    if model.forward is None or not record.uses_network:
-        raise RuntimeError("The round did not use its network, so there is nothing to compare.")
+    model, batch = state.model, start.history.settings["batch_size"]
     network = jax.device_put(model.forward.learned.network)
     weights = sum(leaf.size for leaf in jax.tree.leaves(network))
 
-    def report(loop: str, ours: float, bare: float, operations: float) -> None:
+    def report(loop: str, ours: float, bare: float, tuned: float, operations: float) -> None:
+        ratios = (f"{ours / other:.2f}×" for other in (bare, min(bare, tuned)))
         share = f"{operations / ours / peak:.0%}"
-        harness.row(loop, dim, f"{ours:.3f}", f"{bare:.3f}", f"{ours / bare:.2f}×", share)
+        harness.row(loop, dim, f"{ours:.3f}", f"{bare:.3f}", *ratios, share)
 
     stages, x = EVALUATIONS.get(model.solver, 2), (source - source.mean(0)) / source.std(0)
 
-    def simulate(blocks: list[Array]) -> list[Array]:
-        return [bare_simulation(network, b, key, model.solver_steps, stages) for b in blocks]
+    def simulate(loop: Callable[..., Array], each: Callable[..., Any], blocks: list[Array]) -> Any:
+        return list(each(lambda b: loop(network, b, key, model.solver_steps, stages), blocks))
 
+    ways = [(eqx.filter_jit(bare_simulation), map), (HotLoop(bare_simulation), map_in_threads)]
+    splits = [jax.device_put(np.split(x, parts)) for parts in (1, ROWS // BLOCK)]
     ours, *bare = best_of(
         repeats,
         seconds_of(model.transport, source, key=key),
-        *(seconds_of(simulate, jax.device_put(np.split(x, n))) for n in (1, ROWS // BLOCK)),
+        *(seconds_of(simulate, *way, blocks) for way in ways for blocks in splits),
     )
-    report("simulation", ours, min(bare), 2 * weights * ROWS * stages * model.solver_steps)
+    operations = 2 * weights * ROWS * stages * model.solver_steps
+    report("simulation", ours, min(bare[:2]), min(bare[2:]), operations)
 
-    batch = settings.batch_size
     ts, batches = jnp.linspace(0, 1, batch), jr.normal(key, (READY_BATCHES, 2, batch, dim))
-    untrained = jax.device_put(start._setup.first_network)
-    ours, bare = best_of(
+    loops = (eqx.filter_jit(bare_matching), HotLoop(bare_matching))
+    seconds = best_of(
         repeats,
         lambda: fsbm.step(start)[1].seconds["matching"],
-        seconds_of(bare_matching, untrained, settings.optimiser, ts, batches, record.steps),
+        *(seconds_of(loop, untrained, optimiser, ts, batches, record.steps) for loop in loops),
     )
-    report("matching", ours, bare, 6 * weights * batch * record.steps)
+    report("matching", *seconds, 6 * weights * batch * record.steps)
 
 
 def report(dims: list[int], repeats: int) -> None:
     peak = matrix_product_peak()
     title = f"Against bare loops on {jax.devices()[0].device_kind}: peak {peak / 1e9:.0f} GFLOP/s"
-    harness.table(title, "loop", "dim", "seconds", "bare seconds", "ratio", "share of peak")
+    columns = ("seconds", "bare seconds", "ratio", "ratio to tuned", "share of peak")
+    harness.table(title, "loop", "dim", *columns)
     for dim in dims:
         compare(dim, repeats, peak)
-    print("\nA row counts 2 operations for each weight in simulation, and 6 in matching.")
+    print(
+        "\nA row counts 2 operations for each weight in simulation, and 6 in matching. The library "
+        "does fewer where it multiplies out the network's linear maps."
+    )
