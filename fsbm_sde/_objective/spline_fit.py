@@ -132,7 +132,9 @@ def fit_block(
                 lambda leaf: leaf.reshape(-1, group, *leaf.shape[1:]),
                 (bridges.at(t, problem.sigma), anchors),
             )
-            return jax.vmap(lambda g: _running_costs(problem, *g, t, noise, key))(groups).ravel()
+            return jax.vmap(lambda m, a: _running_costs(problem, m, a, t, noise, key))(
+                *groups
+            ).ravel()
 
         keys = jr.split(key, len(draw.times))
         costs = draw.weights @ jax.vmap(at_time)(draw.times, draw.noise, keys)

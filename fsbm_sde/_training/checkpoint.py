@@ -10,7 +10,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import storage
@@ -18,6 +17,7 @@ from .._arrays.devices import hosts
 from .._objective.problem import example_point
 from .._sde.population import live_drift
 from .model import for_file, map_sdes
+from .optimiser import first_update
 from .own_parts import OwnPart, array_leaves, restore
 from .state import State
 
@@ -54,13 +54,12 @@ def fingerprints(state: State) -> dict[str, str]:
     setup = state._setup
     settings, network = setup.settings, setup.first_network
     problem, dim = settings.problem, setup.source.samples.shape[1]
-    point, optimiser = example_point(problem, dim), settings.optimiser
+    point = example_point(problem, dim)
     inputs = np.zeros(setup.source.anchoring.input_size(dim), np.float32)
     plain = {name: v for name, v in vars(settings).items() if isinstance(v, str | int | float)}
     plain |= {"columns": state.model.columns}
     del plain["rounds"]
     with jax.enable_x64(False):
-        weights = jnp.ones(2)
         return {
             "source": _digest(setup.source.samples),
             "target": _digest(setup.target.samples),
@@ -72,7 +71,7 @@ def fingerprints(state: State) -> dict[str, str]:
             "prior": _behaviour(live_drift, problem.prior, point.t, point.x[None]),
             "objective": _behaviour(lambda f, p: f(p), problem.objective, point),
             "network": _behaviour(lambda f, t, x: f(t, x), network, point.t, inputs),
-            "optimiser": _behaviour(lambda w: optimiser.update(w, optimiser.init(w), w), weights),
+            "optimiser": _behaviour(*first_update(settings.optimiser, network)),
         } | {name: repr(value) for name, value in plain.items()}
 
 

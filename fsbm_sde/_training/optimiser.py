@@ -4,6 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
@@ -17,6 +21,14 @@ def default_optimiser(steps: int, rate: float) -> optax.GradientTransformation:
     warm_up = steps // 25
     schedule = optax.warmup_cosine_decay_schedule(rate / 10, rate, warm_up, steps + 1, rate / 100)
     return _Elementwise(*optax.adamw(schedule, b2=0.99, weight_decay=0.01))
+
+
+def first_update(optimiser: optax.GradientTransformation, network: Any) -> tuple[Any, Any]:
+    """A function that takes one step, and weights for it: together they identify the optimiser."""
+    weights = jnp.ones(2)
+    if not isinstance(optimiser, _Elementwise):
+        weights = jax.tree.map(np.ones_like, eqx.filter(network, eqx.is_inexact_array))
+    return lambda w: optimiser.update(w, optimiser.init(w), w), weights
 
 
 def on_vector(

@@ -89,6 +89,13 @@ def _default_sigma(source: HostPoints, target: HostPoints, pair_error: float | N
     return float(np.clip(0.25 * pair_error, 0.01 * scale, 0.25 * scale))
 
 
+def _widest_spread(x: HostPoints) -> float:
+    """The spread along the widest direction. Half the rows choose it, lest chance inflate it."""
+    chosen, measured = (half - x.mean(0) for half in (x[::2], x[1::2]))
+    direction = np.linalg.svd(chosen, full_matrices=False)[2][0]
+    return float(np.sqrt(np.sum((measured @ direction) ** 2) / max(len(measured), 1)))
+
+
 def _unguided_start(source: HostPoints, target: HostPoints, sigma: float) -> AbstractCoupling:
     """The coupling that the rounds start from, when nothing guides them.
 
@@ -96,7 +103,7 @@ def _unguided_start(source: HostPoints, target: HostPoints, sigma: float) -> Abs
     too much to learn, and the first round's error in the marginals outlives the later rounds.
     """
     x, y = (side[:: -(-len(side) // _START_BLOCK)].astype(np.float64) for side in (source, target))
-    if sigma**2 >= 0.5 * np.max(x.std(0) * y.std(0)):
+    if sigma**2 >= 0.5 * max(np.max(x.std(0) * y.std(0)), _widest_spread(x) * _widest_spread(y)):
         return IndependentCoupling()
     contrast = float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
     # Larger blocks pair better, but each row then costs more: so few large ones, or many small.

@@ -1,6 +1,7 @@
 """`init`: from the user's input to the state before the first round."""
 
 import time
+import warnings
 from typing import Unpack
 
 import jax
@@ -29,6 +30,7 @@ from .state import SCORED_ROWS, Setup, Side, State
 
 _SAMPLER_DRAWS = 32768
 _LEAST_ROWS_TO_HOLD_BACK = 50
+_NEARLY_ALL = 0.95
 
 
 def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
@@ -61,6 +63,12 @@ def init(
 
     dim, known, pairs = source.shape[1], (np.zeros(0, int), np.zeros(0, int)), None
     uncovered = None if keypoints is None else uncovered_share(source, keypoints)
+    if uncovered is not None and uncovered > _NEARLY_ALL:
+        warnings.warn(
+            f"{uncovered:.0%} of the source lies far from every keypoint. Check that the keypoints "
+            "start in the source, and not in the target, and that they are in its units.",
+            stacklevel=2,
+        )
     if keypoints is not None and not keypoints.are_routes:
         source, i = locate(source, np.asarray(keypoints.source))
         target, j = locate(target, np.asarray(keypoints.target))

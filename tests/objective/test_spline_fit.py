@@ -68,3 +68,12 @@ def test_crowd_costs_spread_the_bridges_out(cost):
     variance = mean[2].var(0) + np.mean(std[2] ** 2, axis=0)
     assert (variance > 2 * SIGMA**2 / 4).all()
     assert (np.abs(mean[2].mean(0)) < 0.3 * variance**0.5).all()
+
+
+def test_a_subclass_is_never_taken_for_the_brownian_problem():
+    class Uphill(fsbm.Lagrangian):
+        def __call__(self, point):
+            return super().__call__(point) + point.x[0]
+
+    assert PathProblem(fsbm.Lagrangian(), fsbm.Brownian(), None, np.float32(1)).is_brownian
+    assert not PathProblem(Uphill(), fsbm.Brownian(), None, np.float32(1)).is_brownian

@@ -4,6 +4,7 @@ import functools
 import shutil
 import signal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -106,6 +107,20 @@ def test_functions_count_by_what_they_compute():
     assert of(renamed) == found[0]
     with jax.enable_x64(True):
         assert of(renamed) == found[0]
+
+
+def test_an_optimiser_is_recognised_on_the_networks_own_tree():
+    def of(rate):
+        def decays(weights):
+            return eqx.tree_at(
+                lambda w: w.skip.weight, jax.tree.map(lambda _: True, weights), False
+            )
+
+        optimiser = optax.adamw(1e-3, weight_decay=rate, mask=decays)
+        state = fsbm.init(SOURCE[:9], TARGET[:9], key=KEY, optimiser=optimiser)
+        return fingerprints(state)["optimiser"]
+
+    assert of(0.1) == of(0.1) != of(0.2)
 
 
 def test_files_that_are_not_checkpoints_are_never_overwritten(model, tmp_path):

@@ -12,6 +12,8 @@ from scipy import sparse
 
 import fsbm_sde as fsbm
 from fsbm_sde._training import fit as fit_module
+from fsbm_sde._training.draws import Draws
+from fsbm_sde._training.settings import settle
 
 from . import cases
 from .cases import KEY, ROWS, SOURCE, TARGET
@@ -108,6 +110,33 @@ def test_ten_rows():
     y = forward(SOURCE[:10], TARGET[:10], np.resize(SOURCE[:10], SOURCE.shape))
     np.testing.assert_allclose(y.mean(0), TARGET[:10].mean(0), atol=0.2)
     np.testing.assert_allclose(y.std(0), TARGET[:10].std(0), rtol=0.2)
+
+
+def test_a_few_rows_with_pairs_and_a_sigma():
+    pairs = fsbm.Keypoints.from_pairs(SOURCE[:5], -SOURCE[:5])
+    coupling = fsbm.IndependentCoupling()
+    state = fsbm.init(SOURCE[:20], -SOURCE[:20], pairs, key=KEY, sigma=0.2, coupling=coupling)
+    assert state.history.settings["drift"] != "markov"
+
+
+def test_keypoints_the_wrong_way_round_get_a_warning():
+    routes = fsbm.Keypoints.from_pairs(SOURCE[:20] + 30, SOURCE[:20]).as_routes()
+    with pytest.warns(UserWarning, match="100% of the source.*start in the source"):
+        fsbm.init(SOURCE, SOURCE + 30, routes, key=KEY, coupling=fsbm.IndependentCoupling())
+
+
+def test_a_wide_direction_counts_even_where_no_coordinate_is_wide():
+    source, target = cases.normal(0, 256, 36), cases.normal(1, 256, 36)
+    for goal, coupling in [(target, "Independent"), (target + target[:, :1], "Entropic")]:
+        chosen = settle({"sigma": 1.1}, source, goal, None, None).coupling
+        assert type(chosen).__name__ == f"{coupling}Coupling"
+
+
+@pytest.mark.parametrize("steps", [1, 59, 1499, 1500])
+def test_any_number_of_steps_is_spread_over_the_checks(steps):
+    draws = Draws.make(np.zeros(9, bool), 1, steps, 4, np.random.default_rng(0))
+    assert draws.counts.sum() == steps and draws.counts.max() == draws.windows.shape[1]
+    assert draws.counts.max() <= max(10, steps / 19)
 
 
 def test_eight_equal_modes_keep_equal_shares():

@@ -30,7 +30,7 @@ def test_a_new_process_draws_the_same_bits(fitted, checkpoints, elsewhere, tmp_p
 @pytest.mark.parametrize("name", ["remainder", "anchored"])
 def test_the_saved_cases_cover_each_kind_of_drift(fitted, name):
     assert fitted(name).history.settings["drift"] == name
-    assert all(record.uses_network for record in fitted(name).history.rounds)
+    assert np.any(fitted(name).model.forward.learned.network.exit.weight)
 
 
 def test_files_of_format_1_still_give_their_samples():
