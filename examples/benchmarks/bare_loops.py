@@ -6,7 +6,7 @@ phase, with its baseline and validation. Its bare loop takes as many gradient an
 on batches that are ready beforehand. Early stopping is off, so every step runs and the network is
 used. Repeats are interleaved, and the best counts. speed.py runs this.
 
-A "tuned" bare loop also gets the library's compiler option, and its threads.
+A "tuned" bare loop also gets the library's compiler options, and its threads.
 """
 
 from collections.abc import Callable

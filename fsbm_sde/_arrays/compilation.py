@@ -1,4 +1,4 @@
-"""Compiles the hot loops with the matrix products that suit their size."""
+"""Compiles the hot loops with options that suit their size."""
 
 import functools
 import platform
@@ -8,23 +8,35 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
+from .threads import cores
 from .types import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """On x86, Eigen in place of YNNPACK, which is slower on small products and reductions."""
-    if jax.default_backend() != "cpu" or platform.machine().lower() not in ("x86_64", "amd64"):
+    """XLA's options for many small kernels on a CPU, less any that this XLA does not have."""
+    if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        jax.jit(lambda: None).lower().compile(options)  # pyright: ignore[reportArgumentType]
-    except jax.errors.JaxRuntimeError:  # This XLA has no such option.
-        return {}
-    return options
+    options: dict[str, Any] = {
+        # These two shorten the compilation, and leave the loops as fast.
+        "xla_cpu_parallel_codegen_split_count": cores(),
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        # Eigen in place of YNNPACK, which is slower there on small products and reductions.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 class HotLoop(Generic[P, T]):

@@ -24,6 +24,7 @@ from .optimiser import on_vector
 Weights = Float[Array, " weights"]
 
 _PATIENCE = 4  # Validations in a row with no network worth keeping, after which the round ends.
+_VALIDATION_BLOCK = 2048  # Rows scored at once. Larger products run nearer the peak.
 
 
 class Examples(eqx.Module):
@@ -108,7 +109,8 @@ def match(
     def validate(weights: Weights) -> tuple[Float[Array, " batches"], Float[Array, " batches"]]:
         loss = loss_at(draws.validation_times)
         batches = (draws.validation_rows, draws.validation_noise)
-        return jax.lax.map(lambda batch: loss(weights, *batch), batches)
+        together = max(_VALIDATION_BLOCK // batch, 1)
+        return jax.lax.map(lambda each: loss(weights, *each), batches, batch_size=together)
 
     def train(progress: _Progress) -> _Progress:
         loss, steps = loss_at(draws.times[progress.check]), draws.counts[progress.check]
