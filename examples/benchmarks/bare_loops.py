@@ -87,9 +87,8 @@ def compare(dim: int, repeats: int, peak: float) -> None:
     network = jax.device_put(model.forward.learned.network)
     weights = sum(leaf.size for leaf in jax.tree.leaves(network))
 
-    def report(loop: str, ours: float, bare: float, tuned: float, operations: float) -> None:
+    def report(loop: str, ours: float, bare: float, tuned: float, share: str = "-") -> None:
         ratios = (f"{ours / other:.2f}×" for other in (bare, min(bare, tuned)))
-        share = f"{operations / ours / peak:.0%}"
         harness.row(loop, dim, f"{ours:.3f}", f"{bare:.3f}", *ratios, share)
 
     stages, x = EVALUATIONS.get(model.solver, 2), (source - source.mean(0)) / source.std(0)
@@ -104,8 +103,7 @@ def compare(dim: int, repeats: int, peak: float) -> None:
         seconds_of(model.transport, source, key=key),
         *(seconds_of(simulate, *way, blocks) for way in ways for blocks in splits),
     )
-    operations = 2 * weights * ROWS * stages * model.solver_steps
-    report("simulation", ours, min(bare[:2]), min(bare[2:]), operations)
+    report("simulation", ours, min(bare[:2]), min(bare[2:]))
 
     ts, batches = jnp.linspace(0, 1, batch), jr.normal(key, (READY_BATCHES, 2, batch, dim))
     loops = (eqx.filter_jit(bare_matching), HotLoop(bare_matching))
@@ -114,7 +112,8 @@ def compare(dim: int, repeats: int, peak: float) -> None:
         lambda: fsbm.step(start)[1].seconds["matching"],
         *(seconds_of(loop, untrained, optimiser, ts, batches, record.steps) for loop in loops),
     )
-    report("matching", *seconds, 6 * weights * batch * record.steps)
+    operations = 6 * weights * batch * record.steps
+    report("matching", *seconds, f"{operations / seconds[0] / peak:.0%}")
 
 
 def report(dims: list[int], repeats: int) -> None:
@@ -124,7 +123,4 @@ def report(dims: list[int], repeats: int) -> None:
     harness.table(title, "loop", "dim", *columns)
     for dim in dims:
         compare(dim, repeats, peak)
-    print(
-        "\nA row counts 2 operations for each weight in simulation, and 6 in matching. The library "
-        "does fewer where it multiplies out the network's linear maps."
-    )
+    print("\nThe share counts the bare loop's 6 operations for each weight and row.")
