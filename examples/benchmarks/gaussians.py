@@ -92,7 +92,14 @@ def mixture(dim: int, kind: str, seed: int, args: argparse.Namespace) -> tuple[f
     pairs = fsbm.Keypoints.from_pairs(source[:known], target[:known])
     keypoints = {"none": None, "pairs": pairs, "routes": pairs.as_routes()}[kind]
     (model, _), seconds = harness.timed(
-        fsbm.fit, source, target, keypoints, key=keys[5], sigma=1.0, progress=False
+        fsbm.fit,
+        source,
+        target,
+        keypoints,
+        key=keys[5],
+        sigma=1.0,
+        bridges=args.bridges,
+        progress=False,
     )
     return fsbm.metrics.cbw_uvp(model, truth, unseen, key=keys[6], inputs=args.inputs), seconds
 
@@ -109,6 +116,7 @@ def main() -> None:
         "--keypoints", nargs="+", choices=("none", "pairs", "routes"), default=["none", "pairs"]
     )
     parser.add_argument("--rows", type=int, default=20_000, help="on each side of a mixture")
+    parser.add_argument("--bridges", type=int, help="as for `fit`, in the mixtures")
     parser.add_argument("--inputs", type=int, default=100, help="scored by cBW-UVP")
     args = parser.parse_args()
 
