@@ -151,7 +151,8 @@ def test_routes_keep_a_crowd_off_an_obstacle_that_it_never_sees():
     routes = fsbm.plan_routes(pairs, fsbm.ObstacleCost(WALL, clearance=0.6), key=KEY)
     assert_allclose(routes.paths[:, [0, -1]], pairs.paths, atol=1e-5)
     assert cdist(routes.paths.reshape(-1, 2), [[0, 0.3]]).min() > 2
-    model, _ = fsbm.fit(*CROWD, routes, sigma=0.5, **SMALL)
+    # The default sizes: a short fit's collisions vary tenfold with the key.
+    model, _ = fsbm.fit(*CROWD, routes, sigma=0.5, key=KEY, progress=False)
     assert collisions(model, "forward") < 0.03 and collisions(model, "backward") < 0.03
 
 

@@ -38,7 +38,7 @@ def log_stretch(
     weights = np.take_along_axis(np.abs(ours), order, 0).cumsum(0)
     middle = np.argmax(weights >= weights[-1] / 2, axis=0)
     median = np.take_along_axis(ratios, order, 0)[middle, np.arange(len(centre))]
-    log = np.log(median.clip(np.exp(-_MOST_STRETCH), np.exp(_MOST_STRETCH)))
+    log = np.log(median.clip(np.exp(-_MOST_STRETCH), np.exp(_MOST_STRETCH))).astype(np.float32)
     # What is within the sampling noise of 1 / √rows is left alone.
     return log * (1 - 1 / np.maximum(len(found) * log**2, 1))
 
@@ -67,6 +67,8 @@ def calibrated(
     drift = sde.learned
     # The baseline alone is exact. Other kinds of drift treat training starts unlike new ones.
     if not drift.uses_network or drift.anchoring.kind != "markov":
+        return sde
+    if not settings.problem.is_kinetic:  # A stretch would push paths off their routes.
         return sde
     rows = even_draws(rng, len(starts), min(settings.bridges, _MOST_ROWS))
     log = log_stretch(carry(sde, starts[rows], settings, rng), goal, drift.baseline.mean[-1])
