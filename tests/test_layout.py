@@ -11,7 +11,7 @@ import pytest
 import fsbm_sde
 
 ROOT = Path(fsbm_sde.__file__).parent
-CORE = ["_arrays", "_sde", "_paths", "_objective", "_coupling", "_training"]
+CORE = ["_arrays", "_paths", "_sde", "_objective", "_coupling", "_training"]
 AROUND = ["latent", "metrics", "plot", "images", "tasks"]
 
 

@@ -16,7 +16,7 @@ import safetensors
 import safetensors.numpy
 
 FilePath: TypeAlias = str | os.PathLike[str]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "fsbm_sde"
 _Class = TypeVar("_Class", bound=type)
 _STORABLE: dict[str, type] = {}
@@ -58,7 +58,11 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     cls = _STORABLE[node["type"]]  # A name only ever selects from this table; nothing is imported.
     instance = object.__new__(cls)
     for field in dataclasses.fields(cls):
-        object.__setattr__(instance, field.name, _decode(node["fields"][field.name], arrays))
+        # Each field that came after format 1 defaults to None, and so an older file may lack it.
+        saved = (
+            node["fields"].get(field.name) if field.default is None else node["fields"][field.name]
+        )
+        object.__setattr__(instance, field.name, _decode(saved, arrays))
     return instance
 
 
@@ -105,9 +109,8 @@ def write(path: FilePath, contents: dict[str, Any]) -> None:
             leftover.unlink()
 
 
-def read(path: FilePath) -> dict[str, Any]:
-    """What `write` wrote. A ValueError gives the path and the cause of anything else."""
-    path = Path(path).expanduser()
+def _open(path: Path) -> tuple[int, str, dict[str, np.ndarray]]:
+    """A sound file's version, tree and arrays."""
     with path.open("rb") as file:
         head = file.read(9)
     foreign = f"{path} is not an fsbm_sde file. Pass one that `save` or `checkpoint=` wrote."
@@ -130,8 +133,23 @@ def read(path: FilePath) -> dict[str, Any]:
             f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
             "fsbm_sde reads. Upgrade fsbm_sde."
         )
-    if version != str(FORMAT_VERSION) or metadata.get("sha256") != digest(tree, arrays):
+    if (
+        not version.isdecimal()
+        or int(version) < 1
+        or metadata.get("sha256") != digest(tree, arrays)
+    ):
         raise ValueError(f"{path} is damaged: its checksum fails. Restore it from a copy.")
+    return int(version), tree, arrays
+
+
+def version_of(path: FilePath) -> int:
+    return _open(Path(path).expanduser())[0]
+
+
+def read(path: FilePath) -> dict[str, Any]:
+    """What `write` wrote. A ValueError gives the path and the cause of anything else."""
+    path = Path(path).expanduser()
+    _, tree, arrays = _open(path)
     try:
         return {name: _decode(node, arrays) for name, node in json.loads(tree).items()}
     except (KeyError, TypeError, AttributeError, ValueError) as error:

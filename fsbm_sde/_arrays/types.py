@@ -13,6 +13,9 @@ Scalar: TypeAlias = Float[Array, ""]
 Point: TypeAlias = Float[Array, " dim"]
 Points: TypeAlias = Float[Array, "n dim"]
 HostPoints: TypeAlias = Float[np.ndarray, "n dim"]
+HostPaths: TypeAlias = Float[np.ndarray, "n times dim"]
+HostTimes: TypeAlias = Float[np.ndarray, " times"]
+AnyArray: TypeAlias = Any  # NumPy's between compiled calls, and JAX's within them.
 Direction: TypeAlias = Literal["forward", "backward"]
 Sampler: TypeAlias = Callable[[PRNGKeyArray, int], Any]
 

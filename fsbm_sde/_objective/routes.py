@@ -14,13 +14,13 @@ from .._arrays.distances import BLOCK, spread, squared_distances
 from .._arrays.random import host_rng, next_key
 from .._arrays.types import HostPoints, Scalar
 from .._paths.keypoints import Keypoints, check_keypoints
-from .._paths.spline import knot_times, spline_values
+from .._paths.spline import KNOTS, knot_times, spline_values
 from .._sde.priors import Brownian
 from .costs import ObstacleCost
 from .lagrangian import Lagrangian
 from .obstacles import SignedDistance
 from .problem import PathProblem, check_problem
-from .spline_fit import KNOTS, fit_splines
+from .spline_fit import fit_splines
 
 _ROUTE_TIMES = 49
 

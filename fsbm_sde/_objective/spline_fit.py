@@ -15,15 +15,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays.compilation import HotLoop
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows
 from .._arrays.random import host_rng
-from .._arrays.types import Points, Scalar, Time, scalar
+from .._arrays.types import HostPaths, Points, Scalar, Time, scalar
 from .._paths.bridge import BridgeMoments, GaussianBridge
-from .._paths.keypoints import Anchor
-from .._paths.spline import energy_modes, knot_times
+from .._paths.keypoints import Anchor, anchor_on_guide
+from .._paths.spline import KNOTS, energy_modes, knot_times
 from .costs import Crowd
 from .lagrangian import PathPoint
 from .problem import PathProblem
 
-KNOTS = 12
 _TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
 _GROUP = 64  # Bridges that see each other as their crowd.
 _MARGIN = 1e-3
@@ -77,6 +76,17 @@ def _running_costs(
     return jax.vmap(at_point)(x, moments.drift(z, problem.sigma), jnp.roll(x, 1, 0), anchors)
 
 
+def _anchors(
+    problem: PathProblem, starts: Points, guides: Float[Array, "n times dim"] | None, time: Time
+) -> Anchor | None:
+    keypoints, neighbours = problem.keypoints, problem.objective.neighbours
+    if keypoints is None or neighbours == 0:
+        return None
+    if guides is None:
+        return jax.vmap(lambda start: keypoints.anchor(start, time, neighbours))(starts)
+    return jax.vmap(lambda guide: anchor_on_guide(keypoints, guide, time, neighbours))(guides)
+
+
 def _route_bend(anchors: Anchor) -> Float[Array, "n knots dim"]:
     """How each pair's nearest route bends away from the straight line between its own ends."""
 
@@ -94,6 +104,7 @@ def fit_block(
     x0: Points,
     x1: Points,
     first_bend: Float[Array, "n knots dim"] | None,
+    guides: Float[Array, "n times dim"] | None,
     anchor_time: Time,
     journey: Scalar,
     draws: SplineDraws,
@@ -101,14 +112,9 @@ def fit_block(
     mesh: Mesh | None,
 ) -> tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"], Float[Array, " n"]]:
     """The compiled spline fit. Returns the splines' knots and each pair's final objective."""
-    x0, x1, first_bend = shard_rows((x0, x1, first_bend), mesh)
+    x0, x1, first_bend, guides = shard_rows((x0, x1, first_bend, guides), mesh)
     zeros = jnp.zeros((len(x0), KNOTS, x0.shape[1]), jnp.float32)
-    anchors = None
-    if problem.keypoints is not None and problem.objective.neighbours > 0:
-        anchor = jax.vmap(problem.keypoints.anchor, (0, None, None))
-        anchors = anchor(
-            jnp.where(anchor_time == 0, x0, x1), anchor_time, problem.objective.neighbours
-        )
+    anchors = _anchors(problem, jnp.where(anchor_time == 0, x0, x1), guides, anchor_time)
     if first_bend is None:
         first_bend = zeros if anchors is None else _route_bend(anchors)
 
@@ -171,8 +177,12 @@ def fit_splines(
     times: int = _TIMES,
     pace: float = 1.0,
     first_bend: Float[np.ndarray, "n knots dim"] | None = None,
+    guides: HostPaths | None = None,
 ) -> tuple[GaussianBridge, Float[Any, " n"] | None]:
-    """The bridges between the pairs, and each one's objective (None where none was fitted)."""
+    """The bridges between the pairs, and each one's objective (None where none was fitted).
+
+    `guides` gives each pair a route of its own, at the keypoints' times, in place of the nearest.
+    """
     if problem.is_brownian:
         return GaussianBridge.brownian(x0, x1), None
     dim = x0.shape[1]
@@ -180,11 +190,11 @@ def fit_splines(
     groups = min(max(block_rows(32) // dim, 1), -(-len(x0) // _GROUP))
     time = scalar(anchor_time)
 
-    def run(pairs: tuple[Points, Points, Any], key: PRNGKeyArray) -> Any:
+    def run(pairs: tuple[Points, Points, Any, Any], key: PRNGKeyArray) -> Any:
         draws = SplineDraws.make(host_rng(key), steps, times, dim)
         return fit_block(problem, *pairs, time, journey, draws, key, mesh)
 
     bend, log_width, costs = map_blocks(
-        run, (x0, x1, first_bend), groups * _GROUP, host_rng(key), threads=mesh is None
+        run, (x0, x1, first_bend, guides), groups * _GROUP, host_rng(key), threads=mesh is None
     )
     return GaussianBridge(x0, x1, bend, log_width), costs

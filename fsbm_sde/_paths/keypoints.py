@@ -1,5 +1,6 @@
 """The known pairs or routes that guide a bridge."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays.checks import as_indices, as_times, check_same_columns, check_same_dim
 from .._arrays.convert import as_numbers, as_samples, column_names
 from .._arrays.types import Data, Point, Time, is_traced
+from .sightings import read_sightings
+from .tracks import differ_in_timing, on_one_grid, read_tracks
 
 
-def _interpolate(
+def interpolate(
     paths: Float[Array, "k times dim"], ts: Float[Array, " times"], t: ArrayLike
 ) -> tuple[Float[Array, "k dim"], Float[Array, "k dim"]]:
     """Positions and velocities on piecewise straight paths, as products so that they batch well."""
@@ -42,11 +45,11 @@ class Anchor(eqx.Module):
 
     def positions(self, t: ArrayLike) -> Float[Array, "neighbours dim"]:
         """Where the nearest keypoints are at time `t`."""
-        return _interpolate(self.paths, self.ts, t)[0]
+        return interpolate(self.paths, self.ts, t)[0]
 
     def velocities(self, t: ArrayLike) -> Float[Array, "neighbours dim"]:
         """How fast the nearest keypoints move at time `t`."""
-        return _interpolate(self.paths, self.ts, t)[1]
+        return interpolate(self.paths, self.ts, t)[1]
 
 
 class Keypoints(eqx.Module):
@@ -86,7 +89,15 @@ class Keypoints(eqx.Module):
 
     @classmethod
     def from_paths(cls, paths: Data, ts: Data = None) -> "Keypoints":
-        """Routes, from positions of shape (k, times, dim), evenly spaced unless `ts` is given."""
+        """Routes, from their positions. Each runs from t = 0 to t = 1, however long it took.
+
+        Args:
+            paths: An array (k, times, dim), or a list of arrays (times, dim) of any lengths.
+            ts: By default each route's positions are evenly spaced in time. Or pass increasing
+                times from 0 to 1 that all share; or one array for each route, in any unit.
+        """
+        if differ_in_timing(paths, ts):
+            paths, ts = on_one_grid(read_tracks(paths, ts))
         paths = as_numbers(paths, "paths").astype(np.float32)
         if paths.ndim != 3 or paths.shape[1] < 2:
             raise ValueError(
@@ -100,6 +111,30 @@ class Keypoints(eqx.Module):
                 f"position of a route; got {np.array2string(np.asarray(ts), threshold=12)}."
             )
         return cls(paths, ts, are_routes=True)
+
+    @classmethod
+    def from_table(
+        cls,
+        frame: Data,
+        id: Hashable = "track",
+        time: Hashable = "t",
+        columns: Sequence[Hashable] | None = None,
+    ) -> "Keypoints":
+        """Routes, from a table with one row for each sighting, in any order.
+
+        Each track runs from t = 0 at its first sighting to t = 1 at its last. Sightings of one
+        track at one time count as their mean. The routes come in the order of their ids.
+
+        Args:
+            frame: A pandas or polars frame, or a dictionary of columns.
+            id: The column that tells the tracks apart: numbers or text.
+            time: The column of times: numbers, date-times, durations or ISO 8601 text.
+            columns: The position's columns. By default all the others, in the table's order.
+
+        Raises:
+            ValueError: Names a track of one point, or one with a missing value.
+        """
+        return cls.from_paths(*on_one_grid(read_sightings(frame, id, time, columns)))
 
     def as_routes(self) -> "Keypoints":
         """The same keypoints as routes: a pair becomes the straight line between its ends."""
@@ -120,7 +155,7 @@ class Keypoints(eqx.Module):
 
     def at(self, t: ArrayLike) -> Float[Array, "k dim"]:
         """The keypoints at time `t`."""
-        return _interpolate(self.paths, self.ts, t)[0]
+        return interpolate(self.paths, self.ts, t)[0]
 
     def anchor(self, start: Point, time: ArrayLike = 0.0, neighbours: int = 1) -> Anchor:
         """Ties a sample that is at `start` at `time` (0 or 1) to its nearest keypoints."""
@@ -134,6 +169,23 @@ class Keypoints(eqx.Module):
         squares = jnp.sum((ends - start[None]) ** 2, axis=1)
         _, nearest = jax.lax.top_k(-squares, min(neighbours, len(self)))
         return Anchor(start, time, jnp.asarray(self.paths)[nearest], jnp.asarray(self.ts))
+
+
+def anchor_on_guide(
+    keypoints: Keypoints, guide: Float[Array, "times dim"], time: Time, neighbours: int
+) -> Anchor:
+    """Ties a sample to its own guide, and then to the keypoints nearest to both of its ends."""
+    paths, ends = jnp.asarray(keypoints.paths), np.array([0, -1])
+    squares = jnp.sum((paths[:, ends] - guide[None, ends]) ** 2, axis=(1, 2))
+    _, nearest = jax.lax.top_k(-squares, min(neighbours, len(keypoints)))
+    paths = jnp.concatenate([guide[None], paths[nearest[:-1]]])
+    return Anchor(jnp.where(time == 0, guide[0], guide[-1]), time, paths, jnp.asarray(keypoints.ts))
+
+
+def reversed_in_time(keypoints: Keypoints) -> Keypoints:
+    """The same keypoints in the time s = 1 − t."""
+    paths, ts = np.asarray(keypoints.paths), np.asarray(keypoints.ts)
+    return Keypoints(paths[:, ::-1], 1 - ts[::-1], keypoints.are_routes)
 
 
 def check_keypoints(keypoints: object, name: str = "keypoints") -> None:

@@ -11,6 +11,8 @@ from scipy.interpolate import CubicSpline
 
 from .._arrays.types import Time
 
+KNOTS = 12  # The inner knots of a fitted bridge.
+
 
 def knot_times(knots: int) -> Float[np.ndarray, " knots"]:
     """The inner knots: symmetric, and closer near the ends, where a bridge changes fastest."""

@@ -6,14 +6,15 @@ from typing import Any, Literal, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._arrays.storage import storable
 from .._arrays.types import Point, Time
 from .regression import Regression
+from .router import Itinerary, Outline, Router
 from .times import look_up
 
-DriftKind: TypeAlias = Literal["markov", "anchored", "remainder"]
+DriftKind: TypeAlias = Literal["markov", "anchored", "remainder", "routed"]
 Network: TypeAlias = Callable[[Time, Float[Array, " in_size"]], Point]
 
 
@@ -56,6 +57,19 @@ class Frame(eqx.Module):
     last: Float[Any, "*n dim"]
     features: Float[Any, "*n features"]
 
+    def position(self, s: Time) -> Point:
+        return self.first + s * (self.last - self.first)
+
+    def velocity(self, s: Time) -> Point:
+        return self.last - self.first
+
+
+def features_at(
+    features: Float[Array, " features"] | Outline, s: Time
+) -> Float[Array, " features"]:
+    """What the network sees at time `s` of one particle's frame."""
+    return features.at(s) if isinstance(features, Outline) else features
+
 
 @storable
 class Anchoring(eqx.Module):
@@ -74,7 +88,8 @@ class Anchoring(eqx.Module):
         """The length of the network's input."""
         return 2 * dim if self.kind == "anchored" else dim
 
-    def frame(self, start: Point) -> Frame:
+    def frame(self, start: Point, key: PRNGKeyArray | None = None) -> Frame:
+        """One particle's frame. It follows from the start alone; only a `Router` needs the key."""
         guesses = [regression(start) for regression in self.regressions]
         return self.frames(start, sum(guesses, jnp.zeros_like(start)))
 
@@ -100,13 +115,13 @@ class Drift(eqx.Module):
     network: Network
     uses_network: Bool[Any, ""]
     baseline: Baseline
-    anchoring: Anchoring
+    anchoring: Anchoring | Router
 
-    def origin(self, s: Time, frame: Frame) -> Point:
+    def origin(self, s: Time, frame: Frame | Itinerary) -> Point:
         """The point that moves with the bridges' mean, as this particle sees it."""
-        return look_up(self.baseline.mean, s) + frame.first + s * (frame.last - frame.first)
+        return look_up(self.baseline.mean, s) + frame.position(s)
 
-    def relative(self, s: Time, offset: Point, frame: Frame) -> Point:
+    def relative(self, s: Time, offset: Point, frame: Frame | Itinerary) -> Point:
         """The drift of the offset from `origin`.
 
         Solvers integrate this, so the mean path, however curved, costs them no accuracy.
@@ -117,7 +132,7 @@ class Drift(eqx.Module):
             # Beyond the bridges a network only guesses; the exact drift is the nearest bridge's.
             inside = jnp.clip(offset, baseline.low, baseline.high)
             inputs = inside / baseline.std
-            output = self.network(s, jnp.concatenate([inputs, frame.features]))
+            output = self.network(s, jnp.concatenate([inputs, features_at(frame.features, s)]))
             learned = baseline.restoring(inputs) + baseline.scatter * output.astype(offset.dtype)
             return learned - baseline.stiffness * (offset - inside)
 
@@ -125,6 +140,18 @@ class Drift(eqx.Module):
             self.uses_network, with_network, lambda: baseline.restoring(offset / baseline.std)
         )
 
-    def __call__(self, s: Time, x: Point, frame: Frame) -> Point:
-        travel = look_up(self.baseline.velocity, s) + frame.last - frame.first
+    def __call__(self, s: Time, x: Point, frame: Frame | Itinerary) -> Point:
+        travel = look_up(self.baseline.velocity, s) + frame.velocity(s)
         return travel + self.relative(s, x - self.origin(s, frame), frame)
+
+    def mean_over(self, s: Time, x: Point, itineraries: Itinerary) -> Point:
+        """The mean drift of the bridges along these itineraries, given that one is at `x`."""
+        baseline = look_up(self.baseline, s)
+
+        def along(itinerary: Itinerary) -> tuple[Float[Array, ""], Point]:
+            offset = x - self.origin(s, itinerary)
+            drift = baseline.velocity + itinerary.velocity(s) - baseline.stiffness * offset
+            return -jnp.sum((offset / baseline.std) ** 2) / 2, drift
+
+        log_weights, drifts = jax.vmap(along)(itineraries)
+        return jax.nn.softmax(log_weights) @ drifts

@@ -2,13 +2,14 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._arrays.checks import as_time
+from .._arrays.checks import as_key, as_time
 from .._arrays.storage import storable
 from .._arrays.types import Direction, Point
 from .drift import Drift
 from .priors import AbstractPrior
+from .router import Router
 
 
 @storable
@@ -26,21 +27,39 @@ class GuidedSDE(eqx.Module):
     prior: AbstractPrior
     direction: Direction = eqx.field(static=True)
 
-    def drift(self, t: ArrayLike, x: Point, start: Point | None = None) -> Point:
-        """The whole drift. Unless it is Markov, it needs the `start` that the particle left."""
+    def drift(
+        self, t: ArrayLike, x: Point, start: Point | None = None, *, key: PRNGKeyArray | None = None
+    ) -> Point:
+        """The whole drift.
+
+        Args:
+            t: The time.
+            x: The particle's position.
+            start: Where it set out. Anchored and remainder drifts need it.
+            key: With `start`, draws a routed drift's route and destination, so keep one key along
+                a path. Without it you get the mean drift of the particles that pass `x`,
+                estimated from up to 1,024 of them. Other drifts draw nothing.
+        """
         anchoring = self.learned.anchoring
-        if start is None and anchoring.kind != "markov":
+        averages = isinstance(anchoring, Router) and key is None
+        if start is None and anchoring.kind != "markov" and not averages:
             raise ValueError(
                 f"This drift is of the kind {anchoring.kind!r}, which depends on where the "
                 "particle started. Pass `start`."
             )
         t, x = as_time(t), self._as_point(x, "x")
-        frame = anchoring.frame(x if start is None else self._as_point(start, "start"))
-        return self.learned(t if self.direction == "forward" else 1 - t, x, frame)
+        s = t if self.direction == "forward" else 1 - t
+        start = None if start is None else self._as_point(start, "start")
+        if isinstance(anchoring, Router) and key is None:
+            return self.learned.mean_over(s, x, anchoring.usual_itineraries(start))
+        key = None if key is None else as_key(key)
+        return self.learned(s, x, anchoring.frame(x if start is None else start, key))  # pyright: ignore[reportArgumentType]
 
-    def control(self, t: ArrayLike, x: Point, start: Point | None = None) -> Point:
-        """The control u: what the drift adds to the prior."""
-        drift = self.drift(t, x, start)  # First, since it checks the arguments.
+    def control(
+        self, t: ArrayLike, x: Point, start: Point | None = None, *, key: PRNGKeyArray | None = None
+    ) -> Point:
+        """The control u: what the drift adds to the prior. Arguments are as for `drift`."""
+        drift = self.drift(t, x, start, key=key)  # First, since it checks the arguments.
         prior = self.prior(jnp.asarray(t, jnp.float32), jnp.asarray(x, jnp.float32))
         return drift - (prior if self.direction == "forward" else -prior)
 

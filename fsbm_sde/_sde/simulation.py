@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -42,7 +43,7 @@ def simulate_block(
     """The compiled simulation. It knows no direction unless `live`, so both share one trace."""
     x = shard_rows(x, mesh)
     drift = dataclasses.replace(drift, network=cheapest_form(drift.network, len(x) * len(grid)))
-    frames = jax.vmap(drift.anchoring.frame)(x)
+    frames = jax.vmap(drift.anchoring.frame)(x, jr.split(jr.fold_in(key, 1), len(x)))
     last_start = jnp.max(jnp.where(grid < 1, grid, 0))
 
     def origins(s: Time) -> Points:

@@ -15,9 +15,11 @@ import numpy as np
 from .._arrays import storage
 from .._arrays.devices import hosts
 from .._objective.problem import example_point
+from .._paths.keypoints import Keypoints
 from .._sde.population import live_drift
 from .model import for_file, map_sdes
 from .optimiser import first_update
+from .options import Options
 from .own_parts import OwnPart, array_leaves, restore
 from .state import State
 
@@ -73,6 +75,16 @@ def fingerprints(state: State) -> dict[str, str]:
             "network": _behaviour(lambda f, t, x: f(t, x), network, point.t, inputs),
             "optimiser": _behaviour(*first_update(settings.optimiser, network)),
         } | {name: repr(value) for name, value in plain.items()}
+
+
+def pinned_options(
+    path: storage.FilePath, keypoints: Keypoints | None, options: Options
+) -> Options:
+    """The options that continue the file's fit. In format 1, routes meant a Markov drift."""
+    drift_is_open = getattr(keypoints, "are_routes", False) and options.get("drift") is None
+    if drift_is_open and Path(path).expanduser().is_file() and storage.version_of(path) == 1:
+        return options | {"drift": "markov"}
+    return options
 
 
 class Checkpoint:

@@ -11,7 +11,7 @@ from .._arrays.devices import check_hosts_agree
 from .._arrays.storage import FilePath
 from .._arrays.types import Data, Sampler
 from .._paths.keypoints import Keypoints
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, pinned_options
 from .history import History
 from .model import Model
 from .options import Options
@@ -66,6 +66,20 @@ def _warn_if_far(history: History) -> None:
         )
 
 
+def _warn_if_copying_wins(history: History) -> None:
+    for record in history.rounds[-2:]:
+        ours, copying, error = record.path_score, record.copying_score, record.score_error
+        if ours is not None and copying is not None and error and ours > copying + 3 * error:
+            warnings.warn(
+                f"The {record.direction} SDE predicts the held-out routes worse than a copy of a "
+                f"nearby route does: its path energy score is {ours:.3g}, against {copying:.3g}. "
+                'Leave `sigma` and `coupling` to their defaults, and try `drift="routed"`. Check '
+                "too that the samples come from the same crowd as the routes.",
+                stacklevel=3,
+            )
+            return
+
+
 def fit(
     source: Data | Sampler,
     target: Data | Sampler,
@@ -97,6 +111,8 @@ def fit(
         DivergenceError: If the fit diverges.
         FitInterrupted: On Ctrl-C. It holds the last finished round.
     """
+    if checkpoint is not None:
+        options = pinned_options(checkpoint, keypoints, options)
     state = init(source, target, keypoints, key=key, **options)
     file = None if checkpoint is None else Checkpoint(checkpoint, state)
     state = state if file is None else file.resume(state)
@@ -114,4 +130,5 @@ def fit(
         except KeyboardInterrupt:
             raise FitInterrupted(state.model, state.history) from None
     _warn_if_far(state.history)
+    _warn_if_copying_wins(state.history)
     return state.model, state.history

@@ -28,6 +28,11 @@ class Round:
         pair_error: The root mean squared distance from transported held-out samples to their
             partners; None without `held_out`.
         seconds: Time by phase, compilation included.
+        path_score: The path energy score on the `held_out` routes, where lower is better. It takes
+            16 draws at 21 times, for up to 512 routes. None without such routes.
+        copying_score: The same for a copy of one of the 8 known routes that start nearest, shifted
+            onto the start by a shift that fades to zero. None without both kinds of route.
+        score_error: The standard error of the difference between those two scores.
     """
 
     index: int
@@ -40,6 +45,9 @@ class Round:
     distance: float
     pair_error: float | None
     seconds: dict[str, float]
+    path_score: float | None = None
+    copying_score: float | None = None
+    score_error: float | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +63,9 @@ class History:
             held out in turn; None without three distinct pairs.
         uncovered: The share of the source far from every keypoint; None without keypoints.
         setup_seconds: The time that `init` took, most of it for the static coupling.
+        route_trial: The path energy scores that chose the drift: of "routed", "markov" and
+            "copying", on known routes left out in turn. They come from closed-form stand-ins, and
+            not from the trained model. None where there was no such choice to make.
     """
 
     settings: dict[str, Any]
@@ -64,6 +75,7 @@ class History:
     leave_one_out_error: float | None
     uncovered: float | None
     setup_seconds: float
+    route_trial: dict[str, float] | None = None
 
     def __str__(self) -> str:
         lines = [
@@ -81,11 +93,23 @@ class History:
             f"The distance began at {self.initial_distance:.3g}; "
             f"sampling noise reaches {self.distance_floor:.2g}."
         )
+        if self.route_trial is not None:
+            scores = ", ".join(f"{name} {score:.3g}" for name, score in self.route_trial.items())
+            lines.append(f"Before training, left-out routes gave path energy scores of: {scores}.")
+        lines += [_path_scores(r) for r in self.rounds[-2:] if r.path_score is not None]
         if self.leave_one_out_error is not None:
             lines.append(f"Regression misses held-out pairs by {self.leave_one_out_error:.3g}.")
         if self.uncovered is not None:
             lines.append(f"{self.uncovered:.0%} of the source lies far from every keypoint.")
         return "\n".join(lines)
+
+
+def _path_scores(record: Round) -> str:
+    rival = "" if record.copying_score is None else f"; copying scores {record.copying_score:.3g}"
+    return (
+        f"The {record.direction} path energy score on held-out routes is "
+        f"{record.path_score:.3g}{rival}."
+    )
 
 
 def _show(value: Any) -> str:

@@ -15,8 +15,9 @@ from .._arrays.devices import replicate, shard_rows
 from .._arrays.types import Scalar
 from .._objective.matching import matching_loss
 from .._paths.bridge import GaussianBridge
-from .._sde.drift import Baseline, Network
+from .._sde.drift import Baseline, Network, features_at
 from .._sde.networks import cheapest_form
+from .._sde.router import Outline
 from .._sde.times import look_up
 from .draws import Draws
 from .optimiser import on_vector
@@ -31,7 +32,7 @@ class Examples(eqx.Module):
     """The bridges to match, in the direction's own time and each particle's own frame."""
 
     bridges: GaussianBridge
-    features: Float[Any, "n features"]
+    features: Float[Any, "n features"] | Outline
     baseline: Baseline
     sigma: Scalar
 
@@ -99,7 +100,7 @@ def match(
             wanted = moments.drift(noise, examples.sigma) - baseline.velocity
             wanted = wanted - baseline.restoring(inputs)
             outputs = jax.vmap(cheapest_form(rebuild(weights), batch))(
-                ts, jnp.hstack([inputs, features])
+                ts, jnp.hstack([inputs, jax.vmap(features_at)(features, ts)])
             )
             alone = matching_loss(jnp.zeros_like(wanted), wanted, unit)
             return matching_loss(baseline.scatter * outputs, wanted, unit), alone

@@ -12,16 +12,18 @@ from jaxtyping import Bool
 from .._arrays.checks import check_finite
 from .._arrays.random import even_draws, next_key
 from .._arrays.threads import meanwhile
-from .._arrays.types import Direction, HostPoints
-from .._objective.spline_fit import KNOTS, fit_splines
+from .._arrays.types import Direction, HostPaths, HostPoints
+from .._objective.spline_fit import fit_splines
 from .._paths.bridge import GaussianBridge
-from .._sde.drift import Drift, Network
+from .._paths.spline import KNOTS
+from .._sde.drift import Drift, Frame, Network
 from .._sde.guided import GuidedSDE
 from .._sde.priors import AbstractPrior
+from .._sde.router import Itinerary, Router, draw_itineraries
 from .calibration import calibrated
 from .fields import first_prior, with_own_field
 from .history import Round
-from .scoring import carry, score
+from .scoring import carry, score, score_paths
 from .settings import Settings
 from .state import Side, State
 from .train import compile_training, examples_from, train
@@ -33,8 +35,12 @@ def _pairs(
     opposite: GuidedSDE | None,
     settings: Settings,
     rng: np.random.Generator,
-) -> tuple[HostPoints, HostPoints, Bool[np.ndarray, " n"]]:
-    """The round's starts and ends, and which pairs are held back. The ends are always real."""
+) -> tuple[HostPoints, HostPoints, Frame | Itinerary, Bool[np.ndarray, " n"]]:
+    """The round's starts, their ends and frames, and which pairs are held back."""
+    if isinstance(leaving.anchoring, Router):
+        rows = even_draws(rng, len(leaving.samples), settings.bridges)
+        drawn = draw_itineraries(leaving.anchoring, leaving.samples[rows], rng)
+        return drawn.first, drawn.last, drawn, leaving.held_back[rows]
     if opposite is None:
         rows, starts = arriving.coupled, leaving.samples[leaving.coupled]
     else:
@@ -44,12 +50,14 @@ def _pairs(
         order = rng.permutation(len(arriving.known))  # A row with two partners takes each in turn.
         partners[arriving.known[order]] = leaving.known[order]
         starts = np.where(partners[rows, None] < 0, starts, leaving.samples[partners[rows]])
-    return starts, arriving.samples[rows], arriving.held_back[rows]
+    frames = leaving.anchoring.frames(starts, leaving.guesses)
+    return starts, arriving.samples[rows], frames, arriving.held_back[rows]
 
 
 def _bridges(
     x0: HostPoints,
     x1: HostPoints,
+    guides: HostPaths | None,
     prior: AbstractPrior,
     anchor_time: float,
     settings: Settings,
@@ -64,6 +72,7 @@ def _bridges(
         steps=settings.spline_steps,
         key=next_key(rng),
         mesh=settings.mesh,
+        guides=guides,
     )
     if costs is None:
         return bridges, None
@@ -108,8 +117,7 @@ def _step(state: State) -> tuple[State, Round]:
     compiles_ahead = index == 0 and settings.mesh is None
 
     with _timed(seconds, "simulation"):
-        starts, ends, held = _pairs(leaving, arriving, simulated, settings, rng)
-        frames = leaving.anchoring.frames(starts, leaving.guesses)
+        starts, ends, frames, held = _pairs(leaving, arriving, simulated, settings, rng)
 
     def compile_matching() -> None:
         straight = GaussianBridge.brownian(starts, ends, KNOTS)
@@ -120,7 +128,8 @@ def _step(state: State) -> tuple[State, Round]:
         x0, x1 = (starts, ends) if forward else (ends, starts)
         anchor_time = float(forward != (simulated is None))  # The side that the pairs left from.
         prior = first_prior(x0, x1, settings, rng) if opposite is None else opposite.prior
-        bridges, lagrangian = _bridges(x0, x1, prior, anchor_time, settings, rng)
+        guides = frames.path[:, :: 1 if forward else -1] if isinstance(frames, Itinerary) else None
+        bridges, lagrangian = _bridges(x0, x1, guides, prior, anchor_time, settings, rng)
 
     def sde_of(network: Network, helps: Bool[np.ndarray, ""]) -> GuidedSDE:
         drift = Drift(network, helps, examples.baseline, leaving.anchoring)
@@ -139,6 +148,7 @@ def _step(state: State) -> tuple[State, Round]:
         sde = calibrated(sde, leaving.samples, arriving.samples, settings, rng)
         sde = with_own_field(sde, leaving.samples, settings, rng)
         distance, pair_error = score(sde, leaving, arriving, setup, rng)
+        path_scores = score_paths(sde, setup, rng)
 
     record = Round(
         index,
@@ -151,6 +161,7 @@ def _step(state: State) -> tuple[State, Round]:
         distance,
         pair_error,
         seconds,
+        *path_scores,
     )
     history = dataclasses.replace(state.history, rounds=(*state.history.rounds, record))
     return State(dataclasses.replace(model, **{direction: sde}), history, setup), record

@@ -1,7 +1,7 @@
 """Checks the options, and chooses the defaults that follow from the data."""
 
 import dataclasses
-from typing import Any
+from typing import Any, get_args
 
 import diffrax
 import numpy as np
@@ -15,16 +15,19 @@ from .._arrays.types import HostPoints, scalar
 from .._coupling.base import AbstractCoupling, IndependentCoupling
 from .._coupling.entropic import EntropicCoupling
 from .._coupling.learned import LearnedCoupling
+from .._coupling.route_plan import with_enough_times
 from .._objective.guidance import DistanceGuidance
 from .._objective.lagrangian import AbstractObjective, Lagrangian
 from .._objective.problem import PathProblem, check_problem
 from .._paths.keypoints import Keypoints
+from .._sde.drift import DriftKind
 from .._sde.population import check_population_prior
 from .._sde.priors import as_prior
 from .._sde.solve import solver_name
 from .optimiser import default_optimiser
 from .options import Options
 from .pair_report import PairReport
+from .route_trial import RouteChoice, routed_sigma, try_drifts
 
 _START_BLOCK = 512
 
@@ -34,7 +37,7 @@ class Settings:
     """The options, checked, with every default filled in."""
 
     problem: PathProblem
-    coupling: AbstractCoupling
+    coupling: AbstractCoupling | None  # None for a routed drift, which holds its own plan.
     drift: str
     optimiser: optax.GradientTransformation
     solver: str
@@ -46,6 +49,7 @@ class Settings:
     spline_steps: int
     early_stopping: bool
     mesh: Mesh | None
+    route_trial: dict[str, float] | None
 
     def describe(self) -> dict[str, Any]:
         problem = self.problem
@@ -87,6 +91,29 @@ def _default_sigma(source: HostPoints, target: HostPoints, pair_error: float | N
     if pair_error is None:
         return 0.5 * scale
     return float(np.clip(0.25 * pair_error, 0.01 * scale, 0.25 * scale))
+
+
+def _for_routes(given: dict[str, Any], routes: Keypoints, sigma: float) -> RouteChoice:
+    """The drift and the sigma. A coupling of the user's is meant for a drift that can take one."""
+    own_sigma = sigma if "sigma" in given else None
+    if given.get("drift") == "routed":
+        return RouteChoice("routed", own_sigma or routed_sigma(routes) or sigma)
+    if "drift" in given or "coupling" in given:
+        return RouteChoice(given.get("drift", "markov"), sigma)
+    return try_drifts(routes, own_sigma, sigma)
+
+
+def _check_routed(given: dict[str, Any], has_routes: bool) -> None:
+    if not has_routes:
+        raise ValueError(
+            '`drift="routed"` needs routes. Pass `Keypoints.from_paths(paths)`, or '
+            "`pairs.as_routes()` to join pairs by straight lines."
+        )
+    if "coupling" in given:
+        raise ValueError(
+            '`drift="routed"` draws its pairs from a plan of its own, and would ignore `coupling`. '
+            'Leave `coupling` out, or pass `drift="anchored"` to keep it.'
+        )
 
 
 def _widest_spread(x: HostPoints) -> float:
@@ -133,14 +160,23 @@ def settle(
     has_routes = keypoints is not None and keypoints.are_routes
     pair_error = None if pairs is None else pairs.error
     sigma = given["sigma"] if "sigma" in given else _default_sigma(source, target, pair_error)
-    sigma = scalar(as_positive(sigma, "sigma"))
+    sigma, drift, route_trial = as_positive(sigma, "sigma"), given.get("drift", "markov"), None
+    check_choice(drift, "drift", get_args(DriftKind))
+    if drift == "routed":
+        _check_routed(given, has_routes)
+    if keypoints is not None and has_routes:
+        drift, sigma, route_trial = _for_routes(given, keypoints, sigma)
+        keypoints = with_enough_times(keypoints) if drift == "routed" else keypoints
+    sigma = scalar(sigma)
     prior = as_prior(given.get("prior"))
     check_population_prior(prior, dim)
     problem = PathProblem(_objective(given, has_routes), prior, keypoints, sigma)
     check_problem(problem, dim)
 
-    drift, coupling = given.get("drift", "markov"), _unguided_start(source, target, float(sigma))
-    if keypoints is not None and has_routes:
+    coupling = _unguided_start(source, target, float(sigma))
+    if drift == "routed":
+        coupling = None
+    elif keypoints is not None and has_routes:
         # Where diffusion mixes the routes' ends anyway, there is no pairing to learn.
         mixed = spread(np.asarray(keypoints.source), np.asarray(keypoints.target)) <= sigma
         coupling = IndependentCoupling() if mixed else LearnedCoupling(refits=0)
@@ -150,7 +186,6 @@ def settle(
             drift = pairs.drift(source, target, float(sigma), plain)
         if drift != "markov" or "drift" in given:
             coupling = LearnedCoupling()
-    check_choice(drift, "drift", ("markov", "anchored", "remainder"))
     check_type(given.get("coupling"), "coupling", AbstractCoupling, "EntropicCoupling()")
     check_type(
         given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)"
@@ -174,4 +209,5 @@ def settle(
         spline_steps=count("spline_steps", 160 if must_find_way and dim <= 8 else 40),
         early_stopping=bool(given.get("early_stopping", True)),
         mesh=as_mesh(given.get("devices")),
+        route_trial=route_trial,
     )

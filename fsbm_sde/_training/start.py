@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from typing import Unpack
+from typing import Unpack, cast
 
 import jax
 import numpy as np
@@ -13,19 +13,21 @@ from .._arrays.convert import column_names
 from .._arrays.distances import energy_distance, energy_noise
 from .._arrays.random import host_rng, next_key
 from .._arrays.sides import read_sides
-from .._arrays.types import Data, Sampler
-from .._coupling.base import Rows
+from .._arrays.types import Data, HostPoints, Sampler
+from .._coupling.base import AbstractCoupling, Rows
 from .._coupling.known_pairs import draw_pairs, locate
+from .._coupling.route_plan import fit_router, straightened
 from .._paths.coverage import uncovered_share
-from .._paths.keypoints import Keypoints, check_keypoints
+from .._paths.keypoints import Keypoints, check_keypoints, reversed_in_time
 from .._sde.drift import Anchoring
 from .._sde.networks import build_network
+from .._sde.router import Router
 from .anchoring import fit_anchoring
 from .history import History
 from .model import Model
 from .options import Options
 from .pair_report import PairReport
-from .settings import settle
+from .settings import Settings, settle
 from .state import SCORED_ROWS, Setup, Side, State
 
 _SAMPLER_DRAWS = 32768
@@ -38,6 +40,51 @@ def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndar
     if len(known) < rows / 2:  # Scarce pairs are too precious to hold back.
         held[known] = False
     return held
+
+
+def _coupled_sides(
+    samples: tuple[HostPoints, HostPoints],
+    known: tuple[Rows, Rows],
+    coupling: AbstractCoupling,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[Side, Side]:
+    """The two sides, paired by a static coupling."""
+    coupled = draw_pairs(
+        coupling,
+        *samples,
+        known,
+        settings.problem.keypoints,
+        sigma=float(settings.problem.sigma),
+        count=settings.bridges,
+        key=next_key(rng),
+    )
+
+    def side(here: int) -> Side:
+        x, ends = samples[here], samples[1 - here][coupled[1 - here]]
+        held_back = _hold_back(len(x), known[here], rng) & settings.early_stopping
+        anchoring, guesses = fit_anchoring(
+            settings.drift, x, coupled[here], ends, known[here], samples[1 - here][known[1 - here]]
+        )
+        return Side(x, known[here], coupled[here], held_back, anchoring, guesses)
+
+    return side(0), side(1)
+
+
+def _routed_sides(
+    samples: tuple[HostPoints, HostPoints], settings: Settings, rng: np.random.Generator
+) -> tuple[Side, Side]:
+    """The two sides, each with the plan that routes its samples to the other."""
+    routes, none = cast(Keypoints, settings.problem.keypoints), np.zeros(0, int)
+
+    def side(starts: HostPoints, ends: HostPoints, routes: Keypoints) -> Side:
+        router = fit_router(routes, starts, ends, rng)
+        if settings.problem.objective.neighbours == 0:  # Only feedback heeds the way between.
+            router = straightened(router)
+        held_back = _hold_back(len(starts), none, rng) & settings.early_stopping
+        return Side(starts, none, none, held_back, router, None)
+
+    return side(*samples, routes), side(samples[1], samples[0], reversed_in_time(routes))
 
 
 def init(
@@ -78,28 +125,15 @@ def init(
 
     with jax.enable_x64(False):
         settings = settle(options, source, target, keypoints, pairs)
-        in_size = Anchoring(settings.drift, ()).input_size(dim)
+        routed = settings.drift == "routed"
+        in_size = (Router if routed else Anchoring(settings.drift, ())).input_size(dim)
         network = build_network(options.get("network"), in_size, dim, next_key(rng))
-        sigma, count = settings.problem.sigma, settings.bridges
-        coupled = draw_pairs(
-            settings.coupling,
-            *samples,
-            known,
-            keypoints,
-            sigma=float(sigma),
-            count=count,
-            key=next_key(rng),
-        )
+        if settings.coupling is None:
+            sides = _routed_sides(samples, settings, rng)
+        else:
+            sides = _coupled_sides(samples, known, settings.coupling, settings, rng)
 
-    def side(here: int) -> Side:
-        x, ends = samples[here], samples[1 - here][coupled[1 - here]]
-        held_back = _hold_back(len(x), known[here], rng) & settings.early_stopping
-        anchoring, guesses = fit_anchoring(
-            settings.drift, x, coupled[here], ends, known[here], samples[1 - here][known[1 - here]]
-        )
-        return Side(x, known[here], coupled[here], held_back, anchoring, guesses)
-
-    setup = Setup(settings, side(0), side(1), held_out, network, int(rng.integers(2**63)))
+    setup = Setup(settings, *sides, held_out, network, int(rng.integers(2**63)))
     scored = [x[rng.permutation(len(x))[:SCORED_ROWS]] for x in samples]
     history = History(
         settings=settings.describe(),
@@ -109,6 +143,8 @@ def init(
         leave_one_out_error=None if error is None else error * dim**0.5,
         uncovered=uncovered,
         setup_seconds=time.perf_counter() - began,
+        route_trial=settings.route_trial,
     )
+    sigma = settings.problem.sigma
     model = Model(None, None, sigma, settings.solver, settings.solver_steps, columns)
     return State(model, history, setup)

@@ -9,6 +9,7 @@ from .._arrays.types import HostPoints
 from .._coupling.base import Rows
 from .._paths.keypoints import Keypoints
 from .._sde.drift import Anchoring, Network
+from .._sde.router import Router
 from .history import History
 from .model import Model
 from .settings import Settings
@@ -23,7 +24,7 @@ class Side:
     Attributes:
         samples: Its rows, known pairs included.
         known: The row of each known pair.
-        coupled: The row of each pair that the static coupling drew.
+        coupled: The row of each pair that the static coupling drew. A router needs none.
         held_back: Rows on which no network is trained to arrive.
         anchoring: For the drift that leaves this side.
         guesses: Its regression's guess for each coupled pair, made without that pair.
@@ -33,7 +34,7 @@ class Side:
     known: Rows
     coupled: Rows
     held_back: Bool[np.ndarray, " n"]
-    anchoring: Anchoring
+    anchoring: Anchoring | Router
     guesses: HostPoints | None
 
 

@@ -11,6 +11,7 @@ from .._arrays.devices import to_host
 from .._objective.problem import PathProblem
 from .._paths.bridge import GaussianBridge
 from .._sde.drift import Frame, Network
+from .._sde.router import Itinerary
 from .baseline import measure_baseline
 from .draws import Draws
 from .match import Examples, match
@@ -28,12 +29,17 @@ class Trained(NamedTuple):
     steps: int
 
 
-def examples_from(bridges: GaussianBridge, frames: Frame, problem: PathProblem) -> Examples:
+def examples_from(
+    bridges: GaussianBridge, frames: Frame | Itinerary, problem: PathProblem
+) -> Examples:
     """The bridges as the network sees them."""
     start, end = bridges.start - frames.first, bridges.end - frames.last
     bridges = dataclasses.replace(bridges, start=start, end=end)
-    follows_routes = problem.objective.neighbours > 0 and problem.keypoints.are_routes  # pyright: ignore[reportOptionalMemberAccess]
-    baseline = measure_baseline(bridges, float(problem.sigma), trim=follows_routes)
+    trim = problem.objective.neighbours > 0 and problem.keypoints.are_routes  # pyright: ignore[reportOptionalMemberAccess]
+    if isinstance(frames, Itinerary):  # No start is a stray in a frame of its own.
+        trim, bent = False, bridges.bend.shape[1] > 0
+        bridges = dataclasses.replace(bridges, bend=bridges.bend - frames.bend) if bent else bridges
+    baseline = measure_baseline(bridges, float(problem.sigma), trim)
     return Examples(bridges, frames.features, baseline, problem.sigma)
 
 

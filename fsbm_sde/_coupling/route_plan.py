@@ -1,0 +1,145 @@
+"""Fits the plan of a routed drift: who takes which route, and to where."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays.distances import BLOCK, squared_distances
+from .._arrays.types import HostPaths, HostPoints, HostTimes
+from .._paths.keypoints import Keypoints
+from .._paths.neighbours import NeighbourKernel
+from .._paths.prediction import SCORED_TIMES, at_scored_times
+from .._paths.tracks import resample
+from .._sde.router import Router
+
+_RANKS, _POWERS = (1, 2, 4, 8, 16, 32, 64), (3.0, 6.0, 12.0)
+_FADES = (1.0, 1.5, 2.0, 3.0, 5.0)
+_ARRIVAL_RANK, _ARRIVAL_POWER = 4, 6.0  # Narrow: a guide must end near the destination.
+_LEFT_OUT = 256
+_MOST_ROWS = 4096
+_SOME_STARTS = 1024
+_LEAST_TIMES = 17  # A fading offset is curved, even beside a straight route.
+# Two samples never hold the same share of each stream, and exact marginals would send the
+# surplus on journeys that nobody made.
+_RELAXATION = 0.025
+_ITERATIONS = 150
+
+
+class Following(NamedTuple):
+    """How a start chooses among the routes, and how fast its offset from one fades."""
+
+    kernel: NeighbourKernel
+    fade: float
+
+
+def distinct_routes(routes: Keypoints, most: int, rng: np.random.Generator) -> Keypoints:
+    """At most so many routes, shuffled. A repeated one would vouch for itself when left out."""
+    paths = np.asarray(routes.paths)
+    _, rows = np.unique(paths.reshape(len(paths), -1), axis=0, return_index=True)
+    return Keypoints(paths[rng.permutation(rows)[:most]], np.asarray(routes.ts), are_routes=True)
+
+
+def _to_others(points: HostPoints) -> Float[np.ndarray, "left_out routes"]:
+    """Squared distances from each of the first routes to all but itself."""
+    squares = squared_distances(points[:_LEFT_OUT], points)
+    np.fill_diagonal(squares, np.inf)
+    return squares
+
+
+def _best_fade(paths: HostPaths) -> float:
+    """The fade under which routes are best told by their neighbours, with both ends known."""
+    ends = np.hstack([paths[:, 0], paths[:, -1]])
+    near = _to_others(ends).argsort(1)[:, : min(_ARRIVAL_RANK, len(paths) - 1)]
+    offsets, t = paths[:_LEFT_OUT, None] - paths[near], SCORED_TIMES[:, None]
+
+    def miss(fade: float) -> float:
+        expected = (1 - t) ** fade * offsets[:, :, :1] + t**fade * offsets[:, :, -1:]
+        return np.sqrt(np.sum((offsets - expected) ** 2, axis=(2, 3))).mean()
+
+    return min(_FADES, key=miss)
+
+
+def choose_following(paths: HostPaths) -> Following:
+    """The way of following whose energy score is best, with each route left out in turn."""
+    if len(paths) < 2:
+        return Following(NeighbourKernel(1, _ARRIVAL_POWER), 1.0)
+    fade, squares = _best_fade(paths), _to_others(paths[:, 0])
+    # Routes that are moved onto one start differ by this much, wherever that start is.
+    shapes = (paths - (1 - SCORED_TIMES[:, None]) ** fade * paths[:, :1]).reshape(len(paths), -1)
+    apart = np.sqrt(squared_distances(shapes, shapes))
+
+    def energy(kernel: NeighbourKernel) -> float:
+        weights = kernel(squares)
+        return np.sum(weights * (apart[:_LEFT_OUT] - weights @ apart / 2))
+
+    ranks = [rank for rank in _RANKS if rank < len(paths)]
+    kernels = itertools.starmap(NeighbourKernel, itertools.product(ranks, _POWERS))
+    return Following(min(kernels, key=energy), fade)
+
+
+def _scaled_arrivals(
+    leaving: Float[np.ndarray, "starts routes"], arriving: Float[np.ndarray, "ends routes"]
+) -> Float[np.ndarray, "ends routes"]:
+    """Sinkhorn on the kernel `leaving @ arriving.T`, which is never multiplied out."""
+    arriving = arriving / arriving.sum(0)
+    end_factors = np.ones(len(arriving))
+    for _ in range(_ITERATIONS):
+        start_factors = (leaving @ (end_factors @ arriving)) ** (_RELAXATION - 1)
+        end_factors = (arriving @ (start_factors @ leaving)) ** (_RELAXATION - 1)
+        end_factors /= end_factors.max()
+    return end_factors[:, None] * arriving
+
+
+def _gaps(points: HostPoints) -> HostPoints:
+    """Steps to the nearest other point, at most the median: a lone point says little of a gap."""
+    squares = squared_distances(points, points)
+    np.fill_diagonal(squares, np.inf)
+    steps = points[squares.argmin(1)] - points
+    lengths = np.linalg.norm(steps, axis=1, keepdims=True)
+    return steps * np.minimum(1, np.median(lengths) / np.maximum(lengths, 1e-30))
+
+
+def with_enough_times(routes: Keypoints) -> Keypoints:
+    """The same routes, on times that are fine enough to hold a fading offset."""
+    ts = np.asarray(routes.ts)
+    if np.diff(ts).max() <= 1 / (_LEAST_TIMES - 1):
+        return routes
+    finer: HostTimes = np.union1d(ts.round(6), np.linspace(0, 1, _LEAST_TIMES, dtype=np.float32))
+    return Keypoints(resample(np.asarray(routes.paths), ts, finer), finer, are_routes=True)
+
+
+def fit_router(
+    routes: Keypoints, starts: HostPoints, ends: HostPoints, rng: np.random.Generator
+) -> Router:
+    """The plan that carries `starts` to `ends`, along routes that run in that direction."""
+    routes = distinct_routes(routes, BLOCK, rng)
+    starts, ends = (x[rng.permutation(len(x))[:_MOST_ROWS]] for x in (starts, ends))
+    leaving, fade = choose_following(at_scored_times(routes))
+    arriving = NeighbourKernel(min(leaving.rank, _ARRIVAL_RANK), _ARRIVAL_POWER)
+    # The floor gives a way out to a route that ends far from every sample, and the like.
+    arrivals = _scaled_arrivals(
+        leaving(squared_distances(starts, routes.source)) + 1e-100,
+        arriving(squared_distances(ends, routes.target)) + 1e-100,
+    )
+    appeal = arrivals.sum(0)
+    return Router(
+        routes=routes.paths,
+        ts=routes.ts,
+        leaving=leaving,
+        appeal=np.maximum(appeal / appeal.max(), 1e-20).astype(np.float32),
+        destinations=ends,
+        arrivals=np.ascontiguousarray((arrivals / appeal).T, np.float32),
+        gaps=_gaps(ends),
+        fade=np.asarray(fade, np.float32),
+        some_starts=starts[:_SOME_STARTS],
+    )
+
+
+def straightened(router: Router) -> Router:
+    """The same plan, with every itinerary a straight line."""
+    t, routes = router.ts[:, None], router.routes
+    lines = (1 - t) * routes[:, :1] + t * routes[:, -1:]
+    return dataclasses.replace(router, routes=lines, fade=np.ones_like(router.fade))

@@ -1,0 +1,141 @@
+"""The memory of a routed drift: each particle draws a route and a destination as it sets out."""
+
+import functools
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._arrays.devices import block_rows, map_blocks
+from .._arrays.storage import storable
+from .._arrays.types import AnyArray, HostPoints, Point, Points, Time
+from .._paths.keypoints import interpolate
+from .._paths.neighbours import NeighbourKernel
+from .._paths.spline import KNOTS, basis, combine_knots, knot_times
+
+_BLOCK = 1024
+
+
+class Outline(eqx.Module):
+    """What the network sees of an itinerary, standardised: its ends, and its bend as a spline."""
+
+    first: Float[AnyArray, "*n dim"]
+    last: Float[AnyArray, "*n dim"]
+    bend: Float[AnyArray, "*n knots dim"]
+
+    def at(self, s: Time) -> Float[Array, " features"]:
+        bend, turn = (combine_knots(weights, self.bend) for weights in basis(s, KNOTS))
+        journey = self.last - self.first
+        # Bends are several times smaller than journeys.
+        return jnp.concatenate([self.first + s * journey + bend, journey, 5 * bend, turn])
+
+
+class Itinerary(eqx.Module):
+    """One particle's moving origin: a known route, moved onto its own start and destination.
+
+    Attributes:
+        path: The moved route, at the times `ts`.
+        bend: Its offset from the straight line, at the splines' knots.
+    """
+
+    path: Float[AnyArray, "*n times dim"]
+    ts: Float[AnyArray, "*n times"]
+    bend: Float[AnyArray, "*n knots dim"]
+    features: Outline
+
+    @property
+    def first(self) -> Float[AnyArray, "*n dim"]:
+        return self.path[..., 0, :]
+
+    @property
+    def last(self) -> Float[AnyArray, "*n dim"]:
+        return self.path[..., -1, :]
+
+    def position(self, s: Time) -> Point:
+        return self.first + self._travelled(s)[0][0]
+
+    def velocity(self, s: Time) -> Point:
+        return self._travelled(s)[1][0]
+
+    def _travelled(self, s: Time) -> tuple[Float[Array, "1 dim"], Float[Array, "1 dim"]]:
+        return interpolate((self.path - self.first[None])[None], self.ts, s)
+
+
+def _draw(weights: Float[Array, " options"], uniform: Float[Array, ""]) -> Int[Array, ""]:
+    totals = jnp.cumsum(weights)
+    return jnp.sum(totals[:-1] <= uniform * totals[-1])
+
+
+@storable
+class Router(eqx.Module):
+    """The plan of one direction, in its own time: a mixture with one part for each route.
+
+    Attributes:
+        routes: The known routes, at the times `ts`.
+        leaving: Weighs the routes by their distance from a start.
+        appeal: The factor on each route's weight by which the plan meets the far side's samples.
+        destinations: Those samples.
+        arrivals: For each route, the probability of each destination.
+        gaps: The step from each destination to its nearest neighbour, along which it is blurred.
+        fade: A start's offset from its route falls as (1 − s)^fade, and a destination's as s^fade.
+        some_starts: A few samples of the near side.
+    """
+
+    routes: Float[AnyArray, "routes times dim"]
+    ts: Float[AnyArray, " times"]
+    leaving: NeighbourKernel
+    appeal: Float[AnyArray, " routes"]
+    destinations: Float[AnyArray, "rows dim"]
+    arrivals: Float[AnyArray, "routes rows"]
+    gaps: Float[AnyArray, "rows dim"]
+    fade: Float[AnyArray, ""]
+    some_starts: Float[AnyArray, "few dim"]
+
+    kind: ClassVar[str] = "routed"
+
+    @staticmethod
+    def input_size(dim: int) -> int:
+        """The length of the network's input: the offset, and four vectors of the outline."""
+        return 5 * dim
+
+    def frame(self, start: Point, key: PRNGKeyArray) -> Itinerary:
+        """Draws the itinerary of a particle that leaves from `start`."""
+        routes, uniform = jnp.asarray(self.routes), jr.uniform(key, (3,), jnp.float32)
+        squares = jnp.sum((routes[:, 0] - start[None]) ** 2, axis=1)
+        route = _draw(self.leaving(squares) * self.appeal, uniform[0])
+        row = _draw(jnp.asarray(self.arrivals)[route], uniform[1])
+        # From −½ to 1 of the way to another sample: a new point, with the variance unchanged.
+        blur = (1.5 * uniform[2] - 0.5) * jnp.asarray(self.gaps)[row]
+        return self._itinerary(routes[route], start, jnp.asarray(self.destinations)[row] + blur)
+
+    def usual_itineraries(self, start: Point | None) -> Itinerary:
+        """A fixed batch of itineraries: from `start`, or from all over the near side."""
+        starts = jnp.asarray(self.some_starts)
+        starts = starts if start is None else jnp.broadcast_to(start, starts.shape)
+        return _draw_block(self, starts, jr.key(0))
+
+    def _itinerary(self, route: Float[Array, "times dim"], start: Point, end: Point) -> Itinerary:
+        ts, knots = jnp.asarray(self.ts), knot_times(KNOTS).astype(np.float32)
+        path = route + jnp.outer((1 - ts) ** self.fade, start - route[0])
+        path = path + jnp.outer(ts**self.fade, end - route[-1])
+        off_line = path - start[None] - jnp.outer(ts, end - start)
+        bend = jnp.stack([interpolate(off_line[None], ts, t)[0][0] for t in knots])
+        centre = jnp.mean(self.routes, axis=(0, 1))
+        unit = jnp.sqrt(jnp.mean(jnp.var(self.routes, axis=(0, 1)))) + 1e-30
+        outline = Outline((start - centre) / unit, (end - centre) / unit, bend / unit)
+        return Itinerary(path, ts, bend, outline)
+
+
+@eqx.filter_jit
+def _draw_block(router: Router, starts: Points, key: PRNGKeyArray) -> Itinerary:
+    return jax.vmap(router.frame)(starts, jr.split(key, len(starts)))
+
+
+def draw_itineraries(router: Router, starts: HostPoints, rng: np.random.Generator) -> Itinerary:
+    """An itinerary for each start, on the host."""
+    draw = functools.partial(_draw_block, router)
+    return map_blocks(draw, starts, block_rows(_BLOCK), rng, threads=True)
