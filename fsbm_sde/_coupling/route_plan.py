@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,8 @@ from .._sde.router import Router
 
 _RANKS, _POWERS = (1, 2, 4, 8, 16, 32, 64), (3.0, 6.0, 12.0)
 _FADES = (1.0, 1.5, 2.0, 3.0, 5.0)
-_ARRIVAL_RANK, _ARRIVAL_POWER = 4, 6.0  # Narrow: a guide must end near the destination.
-_LEFT_OUT = 256
+_ARRIVAL_POWER = 6.0  # Narrow: a guide must end near the destination.
+_LEFT_OUT, _RESAMPLES = 256, 8
 _MOST_ROWS = 4096
 _SOME_STARTS = 1024
 _LEAST_TIMES = 17  # A fading offset is curved, even beside a straight route.
@@ -42,6 +43,11 @@ def distinct_routes(routes: Keypoints, most: int, rng: np.random.Generator) -> K
     return Keypoints(paths[rng.permutation(rows)[:most]], np.asarray(routes.ts), are_routes=True)
 
 
+def _few(routes: int) -> int:
+    """How many of so many routes count as one's close neighbours."""
+    return min(math.isqrt(routes), 8)
+
+
 def _to_others(points: HostPoints) -> Float[np.ndarray, "left_out routes"]:
     """Squared distances from each of the first routes to all but itself."""
     squares = squared_distances(points[:_LEFT_OUT], points)
@@ -52,7 +58,7 @@ def _to_others(points: HostPoints) -> Float[np.ndarray, "left_out routes"]:
 def _best_fade(paths: HostPaths) -> float:
     """The fade under which routes are best told by their neighbours, with both ends known."""
     ends = np.hstack([paths[:, 0], paths[:, -1]])
-    near = _to_others(ends).argsort(1)[:, : min(_ARRIVAL_RANK, len(paths) - 1)]
+    near = _to_others(ends).argsort(1)[:, : _few(len(paths))]
     offsets, t = paths[:_LEFT_OUT, None] - paths[near], SCORED_TIMES[:, None]
 
     def miss(fade: float) -> float:
@@ -65,19 +71,22 @@ def _best_fade(paths: HostPaths) -> float:
 def choose_following(paths: HostPaths) -> Following:
     """The way of following whose energy score is best, with each route left out in turn."""
     if len(paths) < 2:
-        return Following(NeighbourKernel(1, _ARRIVAL_POWER), 1.0)
+        return Following(NeighbourKernel.of([(1, _ARRIVAL_POWER)]), 1.0)
     fade, squares = _best_fade(paths), _to_others(paths[:, 0])
     # Routes that are moved onto one start differ by this much, wherever that start is.
     shapes = (paths - (1 - SCORED_TIMES[:, None]) ** fade * paths[:, :1]).reshape(len(paths), -1)
     apart = np.sqrt(squared_distances(shapes, shapes))
 
-    def energy(kernel: NeighbourKernel) -> float:
-        weights = kernel(squares)
-        return np.sum(weights * (apart[:_LEFT_OUT] - weights @ apart / 2))
+    def energies(part: tuple[int, float]) -> Float[np.ndarray, " left_out"]:
+        weights = NeighbourKernel.of([part])(squares)
+        return np.sum(weights * (apart[:_LEFT_OUT] - weights @ apart / 2), axis=1)
 
-    ranks = [rank for rank in _RANKS if rank < len(paths)]
-    kernels = itertools.starmap(NeighbourKernel, itertools.product(ranks, _POWERS))
-    return Following(min(kernels, key=energy), fade)
+    parts = list(itertools.product([rank for rank in _RANKS if rank < len(paths)], _POWERS))
+    parts.append((1, 0.0))  # All routes alike, for starts that tell nothing.
+    # Among few routes the winner is partly luck, so the winners of several resamples share the say.
+    resamples = np.random.default_rng(0).dirichlet(np.ones(len(squares)), _RESAMPLES)
+    winners = (resamples @ np.column_stack([energies(part) for part in parts])).argmin(1)
+    return Following(NeighbourKernel.of([parts[i] for i in winners]), fade)
 
 
 def _scaled_arrivals(
@@ -118,7 +127,7 @@ def fit_router(
     routes = distinct_routes(routes, BLOCK, rng)
     starts, ends = (x[rng.permutation(len(x))[:_MOST_ROWS]] for x in (starts, ends))
     leaving, fade = choose_following(at_scored_times(routes))
-    arriving = NeighbourKernel(min(leaving.rank, _ARRIVAL_RANK), _ARRIVAL_POWER)
+    arriving = NeighbourKernel.of([(_few(len(routes)), _ARRIVAL_POWER)])
     # The floor gives a way out to a route that ends far from every sample, and the like.
     arrivals = _scaled_arrivals(
         leaving(squared_distances(starts, routes.source)) + 1e-100,

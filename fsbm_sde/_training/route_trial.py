@@ -1,6 +1,5 @@
 """Chooses a drift and a sigma for routes, by how well each drift predicts routes left out."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -70,8 +69,7 @@ def _routed_paths(
     rng: np.random.Generator,
 ) -> Draws:
     """The routed drift, less the samples and the network: moved routes, with a bridge's noise."""
-    kernel = dataclasses.replace(following.kernel, rank=min(following.kernel.rank, len(routes)))
-    weights = kernel(squared_distances(starts, routes[:, 0]))
+    weights = following.kernel(squared_distances(starts, routes[:, 0]))
     chosen = np.array([rng.choice(len(routes), draws, p=row) for row in weights])
     paths = moved_to(starts, routes[chosen], following.fade)
     steps = np.sqrt(np.diff(SCORED_TIMES, prepend=0))[:, None]
