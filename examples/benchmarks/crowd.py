@@ -10,10 +10,10 @@ The parts:
   sweep       keypoints for 1% to 20% of a population of 2,000 (first task only)
   ablation    undoes each departure from the paper (first task only)
 
-A start's cell is W2² / collisions, as the mean over the seeds. W2² is exact, between 1,000 outputs
-and 1,000 fresh target samples, over five draws. The floor is the same between two target samples.
-Collisions are the share of 1,000 paths that are inside an obstacle at any of 101 times. Seconds are
-each seed's `fit`, so only the first pays for compilation, and later rows share some of that.
+A start's cell is W2² / collisions, as the mean over the seeds; the row below has each figure's worst
+seed. W2² is exact, between 1,000 outputs and 1,000 fresh target samples, over five draws. The floor
+is the same between two target samples. Collisions are the share of 1,000 paths that are inside an
+obstacle at any of 101 times. Seconds are those of `fit`, of which only the first compiles.
 """
 
 import dataclasses
@@ -108,18 +108,19 @@ def report(name: str, method: str, seeds: list[int], share: float | None = None)
     if not results:
         harness.row(label, 0, *["-"] * (len(STARTS) + 2))
         return
-    distances = np.mean([result.distances for result in results], axis=0)
-    collisions = np.mean([result.collisions for result in results], axis=0)
-    cells = [f"{d:.4f} / {c:.1%}" for d, c in zip(distances, collisions, strict=True)]
-    seconds = ", ".join(f"{result.seconds:.1f}" for result in results)
-    harness.row(label, len(results), *cells, f"{distances[0] / floor(name):.2f}", seconds)
+    summaries = {label: np.mean} | ({"worst seed": np.max} if len(results) > 1 else {})
+    for title, summary in summaries.items():
+        distances, collisions, seconds = (summary(v, axis=0) for v in zip(*results, strict=True))
+        cells = [f"{d:.4f} / {c:.1%}" for d, c in zip(distances, collisions, strict=True)]
+        ratio = distances[0] / floor(name)
+        harness.row(title, len(results), *cells, f"{ratio:.2f}", f"{seconds:.1f}")
 
 
 def main() -> None:
     parser = harness.parser(__doc__)
     harness.add_choices(parser, "--parts", ("fsbm", "obstacle", "gsbm", "sweep", "ablation"))
     harness.add_choices(parser, "--tasks", ("s-tunnel", "v-neck"))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2], help="fsbm, obstacle")
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(10), help="fsbm, obstacle")
     parser.add_argument("--slow-seeds", nargs="+", type=int, default=[0], help="the other parts")
     parser.add_argument("--shares", nargs="+", type=float, default=[0.01, 0.02, 0.05, 0.1, 0.2])
     args = parser.parse_args()

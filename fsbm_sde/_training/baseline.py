@@ -10,33 +10,59 @@ from .._sde.times import EDGE, table_times
 
 _WIDTH_ROWS = 256
 _MOST_STIFFNESS = 20.0
-_TAIL = 0.02
+_MOST_STIFFNESS_ON_ROUTES = 40.0  # Strays must join the crowd before the first obstacle.
+_LEAST_TAIL, _MOST_TAIL, _OUTLIERS = 0.005, 0.15, 0.002
+_MOST_TRIM = 1.3  # In units of sigma.
+
+Table = Float[np.ndarray, "times dim"]
+
+
+def _tails(variance: Table, sigma: float) -> Table:
+    """The share on each side that can be drawn in, and still leave the arrival nearly as wide.
+
+    Noise renews a crowd's variance at the rate σ² / variance. What it does not renew by the end
+    is the part of a squeeze that lasts.
+    """
+    renewal = sigma**2 / variance * np.gradient(table_times())[:, None]
+    lasting = np.exp(-np.cumsum(renewal[::-1], axis=0)[::-1])
+    return _LEAST_TAIL / np.maximum(lasting, _LEAST_TAIL / _MOST_TAIL)
 
 
 def _extent(
     offsets: Float[np.ndarray, "dim points n"],
     position: Float[np.ndarray, "times points"],
-    trim: bool,
+    tails: Table | None,
+    sigma: float,
 ) -> Float[np.ndarray, "2 times dim"]:
     """The mean paths' least and greatest offsets: measured at every other table time."""
     weights, ts = position[::2].astype(np.float32), table_times()
 
-    def ends(paths: Float[np.ndarray, "times n"]) -> list[np.ndarray]:
+    def ends(coordinate: int) -> list[np.ndarray]:
+        paths = weights @ offsets[coordinate]
         edges = np.stack([paths.min(1), paths.max(1)])
-        if trim:
-            bulk = np.quantile(paths, [_TAIL, 1 - _TAIL], axis=1)
-            # What lies far beyond the bulk is a rare mode, not a tail. Arrivals keep their tails.
-            is_tail = np.abs(edges) < 2 * np.abs(bulk)
-            edges = edges + is_tail * (1 - ts[::2] ** 2) * (bulk - edges)
+        if tails is not None:
+            paths.sort(axis=1)
+            outer, inner = (_without(paths, tail) for tail in (_OUTLIERS, tails[::2, coordinate]))
+            # What lies further out than the noise reaches is a stream of its own, and stays.
+            trimmed = outer + np.clip(inner - outer, -_MOST_TRIM * sigma, _MOST_TRIM * sigma)
+            edges = edges + (1 - ts[::2] ** 2) * (trimmed - edges)  # Arrivals keep their tails.
         return [np.interp(ts, ts[::2], edge) for edge in edges]
 
-    return np.array([ends(weights @ column) for column in offsets]).transpose(1, 2, 0)
+    return np.array([ends(coordinate) for coordinate in range(len(offsets))]).transpose(1, 2, 0)
+
+
+def _without(
+    ordered: Float[np.ndarray, "times n"], tail: float | Float[np.ndarray, " times"]
+) -> Float[np.ndarray, "2 times"]:
+    """Each row's least and greatest value, with this share left out on either side."""
+    rows, dropped = np.arange(len(ordered)), np.int64(tail * ordered.shape[1])
+    return np.stack([ordered[rows, dropped], ordered[rows, -1 - dropped]])
 
 
 def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Baseline:
     """Each coordinate's moments over the bridges, in closed form at every table time.
 
-    With `trim`, the extent leaves out the thin tails on the way, so that particles from unseen
+    With `trim`, the extent leaves out the tails on the way, so that particles from unseen
     starts are drawn in among the others, and do not trail them.
     """
     t, knots = table_times().astype(np.float64)[:, None], bridges.bend.shape[1]
@@ -63,11 +89,13 @@ def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Basel
     # The floor is for coordinates that the baseline explains in full, such as constant ones.
     scatter = (total - pull**2 / variance).clip(0) + 0.01 * total + (0.05 * sigma) ** 2
     # With their noise, the bridges reach as many standard deviations out as their means do.
-    reach = _extent(offsets, position, trim) / np.sqrt(of_means + 1e-12 * variance)
+    tails = _tails(variance, sigma) if trim else None
+    reach = _extent(offsets, position, tails, sigma) / np.sqrt(of_means + 1e-12 * variance)
     low, high = np.stack([reach[0].clip(max=-1), reach[1].clip(min=1)]) * np.sqrt(variance)
     # Between the Brownian bridge's, and what a solver's steps can follow.
     stiffness = np.median(sigma**2 / (2 * width**2) - widening / width, axis=0)
-    stiffness = stiffness.clip(1 / (1 - t), _MOST_STIFFNESS + 1 / (1 - t))
+    most = _MOST_STIFFNESS_ON_ROUTES if trim else _MOST_STIFFNESS
+    stiffness = stiffness.clip(1 / (1 - t), most + 1 / (1 - t))
     moments = (position @ centre, np.sqrt(variance), velocity @ centre, pull, np.sqrt(scatter))
     tables = (*moments, low, high, stiffness)
     return Baseline(*(table.astype(np.float32) for table in tables))
