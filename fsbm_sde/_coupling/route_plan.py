@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._arrays.distances import BLOCK, squared_distances
 from .._arrays.types import HostPaths, HostPoints, HostTimes
+from .._paths.footprint import Footprint
 from .._paths.keypoints import Keypoints
 from .._paths.neighbours import NeighbourKernel
 from .._paths.prediction import SCORED_TIMES, at_scored_times
@@ -19,6 +20,8 @@ from .._sde.router import Router
 _RANKS, _POWERS = (1, 2, 4, 8, 16, 32, 64), (3.0, 6.0, 12.0)
 _FADES = (1.0, 1.5, 2.0, 3.0, 5.0)
 _ARRIVAL_POWER = 6.0  # Narrow: a guide must end near the destination.
+# A particle considers four guides. The last joins its route sooner: a way out where others stray.
+_HASTE, _ODDS = np.array([[1, 1, 1, 2.5], [1, 1, 1, 0.3]], np.float32)
 _LEFT_OUT, _RESAMPLES = 256, 8
 _MOST_ROWS = 4096
 _SOME_STARTS = 1024
@@ -142,7 +145,9 @@ def fit_router(
         destinations=ends,
         arrivals=np.ascontiguousarray((arrivals / appeal).T, np.float32),
         gaps=_gaps(ends),
-        fade=np.asarray(fade, np.float32),
+        fades=np.float32(fade) * _HASTE,
+        odds=_ODDS,
+        footprint=Footprint.of(routes),
         some_starts=starts[:_SOME_STARTS],
     )
 
@@ -151,4 +156,4 @@ def straightened(router: Router) -> Router:
     """The same plan, with every itinerary a straight line."""
     t, routes = router.ts[:, None], router.routes
     lines = (1 - t) * routes[:, :1] + t * routes[:, -1:]
-    return dataclasses.replace(router, routes=lines, fade=np.ones_like(router.fade))
+    return dataclasses.replace(router, routes=lines, fades=np.ones_like(router.fades))

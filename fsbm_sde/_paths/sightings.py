@@ -51,7 +51,7 @@ def read_sightings(
 
 def _position_names(
     frame: Data, id: Hashable, time: Hashable, columns: Sequence[Hashable] | None
-) -> list[Hashable]:
+) -> Sequence[Hashable]:
     if hasattr(frame, "collect") and not hasattr(frame, "shape"):
         raise ValueError("`frame` is lazy. Pass `frame.collect()`.")
     if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):

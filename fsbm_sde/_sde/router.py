@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays.devices import block_rows, map_blocks
 from .._arrays.storage import storable
-from .._arrays.types import AnyArray, HostPoints, Point, Points, Time
+from .._arrays.types import AnyArray, HostPoints, Point, Points, Scalar, Time
+from .._paths.footprint import Footprint
 from .._paths.keypoints import interpolate
 from .._paths.neighbours import NeighbourKernel
 from .._paths.spline import KNOTS, basis, combine_knots, knot_times
@@ -70,6 +71,17 @@ def _draw(weights: Float[Array, " options"], uniform: Float[Array, ""]) -> Int[A
     return jnp.sum(totals[:-1] <= uniform * totals[-1])
 
 
+def _moved(
+    route: Float[Array, "times dim"],
+    fade: Scalar,
+    ts: Float[Array, " times"],
+    start: Point,
+    end: Point,
+) -> Float[Array, "times dim"]:
+    shift = jnp.outer((1 - ts) ** fade, start - route[0]) + jnp.outer(ts**fade, end - route[-1])
+    return route + shift
+
+
 @storable
 class Router(eqx.Module):
     """The plan of one direction, in its own time: a mixture with one part for each route.
@@ -81,7 +93,10 @@ class Router(eqx.Module):
         destinations: Those samples.
         arrivals: For each route, the probability of each destination.
         gaps: The step from each destination to its nearest neighbour, along which it is blurred.
-        fade: A start's offset from its route falls as (1 − s)^fade, and a destination's as s^fade.
+        fades: One for each route that a particle considers. Its start's offset from that route
+            falls as (1 − s)^fade, and its destination's rises as s^fade.
+        odds: The weight of each of those candidates, before the footprint has its say.
+        footprint: Favours the candidates that stay where routes have been.
         some_starts: A few samples of the near side.
     """
 
@@ -92,7 +107,9 @@ class Router(eqx.Module):
     destinations: Float[AnyArray, "rows dim"]
     arrivals: Float[AnyArray, "routes rows"]
     gaps: Float[AnyArray, "rows dim"]
-    fade: Float[AnyArray, ""]
+    fades: Float[AnyArray, " candidates"]
+    odds: Float[AnyArray, " candidates"]
+    footprint: Footprint
     some_starts: Float[AnyArray, "few dim"]
 
     kind: ClassVar[str] = "routed"
@@ -103,14 +120,20 @@ class Router(eqx.Module):
         return 5 * dim
 
     def frame(self, start: Point, key: PRNGKeyArray) -> Itinerary:
-        """Draws the itinerary of a particle that leaves from `start`."""
-        routes, uniform = jnp.asarray(self.routes), jr.uniform(key, (3,), jnp.float32)
-        squares = jnp.sum((routes[:, 0] - start[None]) ** 2, axis=1)
-        route = _draw(self.leaving(squares) * self.appeal, uniform[0])
-        row = _draw(jnp.asarray(self.arrivals)[route], uniform[1])
+        """Draws a destination for a particle that leaves from `start`, and then a way there."""
+        routes, arrivals = jnp.asarray(self.routes), jnp.asarray(self.arrivals)
+        uniform = jr.uniform(key, (4 + len(self.fades),), jnp.float32)
+        weights = self.leaving(jnp.sum((routes[:, 0] - start[None]) ** 2, axis=1)) * self.appeal
+        row = _draw(arrivals[_draw(weights, uniform[0])], uniform[1])
         # From −½ to 1 of the way to another sample: a new point, with the variance unchanged.
         blur = (1.5 * uniform[2] - 0.5) * jnp.asarray(self.gaps)[row]
-        return self._itinerary(routes[route], start, jnp.asarray(self.destinations)[row] + blur)
+        end = jnp.asarray(self.destinations)[row] + blur
+
+        near_both = jax.vmap(_draw, (None, 0))(weights * arrivals[:, row], uniform[4:])
+        move = functools.partial(_moved, ts=self.ts, start=start, end=end)
+        paths = jax.vmap(move)(routes[near_both], self.fades)
+        trodden = jax.vmap(self.footprint.log_weight, (0, None))(paths, self.ts)
+        return self._itinerary(paths[_draw(self.odds * jax.nn.softmax(trodden), uniform[3])])
 
     def usual_itineraries(self, start: Point | None) -> Itinerary:
         """A fixed batch of itineraries: from `start`, or from all over the near side."""
@@ -118,12 +141,11 @@ class Router(eqx.Module):
         starts = starts if start is None else jnp.broadcast_to(start, starts.shape)
         return _draw_block(self, starts, jr.key(0))
 
-    def _itinerary(self, route: Float[Array, "times dim"], start: Point, end: Point) -> Itinerary:
-        ts, knots = jnp.asarray(self.ts), knot_times(KNOTS).astype(np.float32)
-        path = route + jnp.outer((1 - ts) ** self.fade, start - route[0])
-        path = path + jnp.outer(ts**self.fade, end - route[-1])
-        off_line = path - start[None] - jnp.outer(ts, end - start)
-        bend = jnp.stack([interpolate(off_line[None], ts, t)[0][0] for t in knots])
+    def _itinerary(self, path: Float[Array, "times dim"]) -> Itinerary:
+        ts, start, end = jnp.asarray(self.ts), path[0], path[-1]
+        off_line = (path - start[None] - jnp.outer(ts, end - start))[None]
+        knots = knot_times(KNOTS).astype(np.float32)
+        bend = jax.vmap(lambda t: interpolate(off_line, ts, t)[0][0])(knots)
         centre = jnp.mean(self.routes, axis=(0, 1))
         unit = jnp.sqrt(jnp.mean(jnp.var(self.routes, axis=(0, 1)))) + 1e-30
         outline = Outline((start - centre) / unit, (end - centre) / unit, bend / unit)

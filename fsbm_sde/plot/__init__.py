@@ -4,6 +4,7 @@ Each function draws on the axes that it is given, or on a new figure, and never 
 Data of more than two dimensions is projected on its two principal components.
 """
 
+from ._animation import animation
 from ._guidance import guidance_field
 from ._history import history
 from ._pairing import pairing
@@ -11,6 +12,7 @@ from ._paths import routes, snapshots, trajectories
 from ._populations import directional_similarity, principal_components
 
 __all__ = [
+    "animation",
     "directional_similarity",
     "guidance_field",
     "history",

@@ -18,14 +18,15 @@ _TITLES = {
     "distance": "Distance to the far side",
     "lagrangian": "Lagrangian",
     "pair_error": "Pair error",
+    "path_score": "Path energy score",
 }
 
 
 def history(history: Any, *, axes: Sequence[Axes] | None = None) -> Figure:
     """Draws a training run, round by round.
 
-    The panels are the matching loss, the distance beside its floor, the Lagrangian and the pair
-    error where the run recorded them, and the time spent in each phase.
+    The panels are the matching loss, the distance beside its floor, the Lagrangian, the pair
+    error and the path score where the run recorded them, and the time spent in each phase.
 
     Args:
         history: The history that `fsbm_sde.fit` returns.
@@ -44,6 +45,9 @@ def history(history: Any, *, axes: Sequence[Axes] | None = None) -> Figure:
         _draw_score(ax, rounds, name)
         if name == "distance":
             ax.axhline(history.distance_floor, color=style.MUTED, linestyle="--", label="floor")
+        if name == "path_score" and rounds[0].copying_score is not None:
+            indices, copying = [r.index for r in rounds], [r.copying_score for r in rounds]
+            ax.plot(indices, copying, "x", color=style.INK, label="copying")
     _draw_seconds(axes[-1], rounds)
     for ax in axes:
         ax.set(xlabel="round", xlim=(rounds[0].index - 0.6, rounds[-1].index + 0.6))

@@ -13,6 +13,7 @@ from .._arrays.checks import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection, PathCollection
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
@@ -70,14 +71,16 @@ def _tidy(ax: Axes) -> Axes:
     return ax
 
 
-def dots(ax: Axes, points: Float[np.ndarray, "n 2"], **style: Any) -> None:
+def dots(ax: Axes, points: Float[np.ndarray, "n 2"], **style: Any) -> PathCollection:
     """A scatter whose dots shrink as they grow in number."""
     size = float(np.clip(300 / np.sqrt(len(points)), 2, 24))
-    ax.scatter(*points.T, **{"s": size, "linewidths": 0, "alpha": 0.8, "zorder": 3, **style})
+    return ax.scatter(*points.T, **{"s": size, "linewidths": 0, "alpha": 0.8, "zorder": 3, **style})
 
 
-def lines(ax: Axes, paths: Float[np.ndarray, "n times 2"], **style: Any) -> None:
-    ax.add_collection(matplotlib("collections").LineCollection(paths, **{"zorder": 2, **style}))
+def lines(ax: Axes, paths: Float[np.ndarray, "n times 2"], **style: Any) -> LineCollection:
+    collection = matplotlib("collections").LineCollection(paths, **{"zorder": 2, **style})
+    ax.add_collection(collection)
+    return collection
 
 
 def legend(ax: Axes) -> None:

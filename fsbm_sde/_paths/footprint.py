@@ -1,0 +1,58 @@
+"""Where routes have been. The rest of the space may be walls."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._arrays.distances import squared_distances
+from .._arrays.storage import storable
+from .._arrays.types import AnyArray, HostPoints, Scalar
+from .keypoints import Keypoints, interpolate
+from .tracks import resample
+
+_POINTS = 1024
+_ROUTES, _TIMES = 512, 41
+_CHECKED_TIMES = np.linspace(0.1, 0.9, 9, dtype=np.float32)
+_CHECKED_ROUTES = 128
+
+
+def _far_apart(points: HostPoints, count: int) -> Int[np.ndarray, " count"]:
+    """Rows of which each lies as far as it can from all before it."""
+    chosen, gaps = [0], np.full(len(points), np.inf)
+    columns = np.ascontiguousarray(points.T)
+    while len(chosen) < min(count, len(points)):
+        gaps = np.minimum(gaps, np.sum((columns - columns[:, chosen[-1:]]) ** 2, axis=0))
+        chosen.append(int(gaps.argmax()))
+    return np.array(chosen)
+
+
+@storable
+class Footprint(eqx.Module):
+    """Points that cover the routes, and how far from the others' a real route usually strays."""
+
+    points: Float[AnyArray, "points dim"]
+    reach: Float[AnyArray, ""]
+
+    @classmethod
+    def of(cls, routes: Keypoints) -> "Footprint":
+        paths, ts = np.asarray(routes.paths)[:_ROUTES], np.asarray(routes.ts)
+        points = np.concatenate(resample(paths, ts, np.linspace(0, 1, _TIMES))).astype(np.float32)
+        kept = _far_apart(points, _POINTS)
+        strays = []
+        for route, places in enumerate(resample(paths[:_CHECKED_ROUTES], ts, _CHECKED_TIMES)):
+            squares = squared_distances(places, points[kept])
+            strays.append(np.where(kept // _TIMES == route, np.inf, squares).min(1).max())
+        reach = np.sqrt(np.quantile(strays, 0.75, method="higher"))
+        return cls(points[kept], np.asarray(max(reach, 1e-15), np.float32))
+
+    def log_weight(self, path: Float[Array, "times dim"], ts: Float[Array, " times"]) -> Scalar:
+        """Near zero for a path that strays no further than real ones, and steeply lower beyond."""
+
+        def square_to_nearest(t: Scalar) -> Scalar:
+            place = interpolate((path - path[:1])[None], ts, t)[0] + path[:1]
+            return jnp.min(jnp.sum((self.points - place) ** 2, axis=1))
+
+        stray = jnp.max(jax.lax.map(square_to_nearest, _CHECKED_TIMES)) / self.reach**2
+        return -2 * jnp.log1p(jnp.minimum(stray, 1e15) ** 2)
