@@ -96,7 +96,9 @@ def _scaled_arrivals(
     leaving: Float[np.ndarray, "starts routes"], arriving: Float[np.ndarray, "ends routes"]
 ) -> Float[np.ndarray, "ends routes"]:
     """Sinkhorn on the kernel `leaving @ arriving.T`, which is never multiplied out."""
-    arriving = arriving / arriving.sum(0)
+    # Each route starts with the same say, unless it ends where hardly any sample is.
+    claims = arriving.sum(0)
+    arriving = arriving / np.maximum(claims, claims.mean() / 4)
     end_factors = np.ones(len(arriving))
     for _ in range(_ITERATIONS):
         start_factors = (leaving @ (end_factors @ arriving)) ** (_RELAXATION - 1)

@@ -94,14 +94,21 @@ class History:
             f"sampling noise reaches {self.distance_floor:.2g}."
         )
         if self.route_trial is not None:
-            scores = ", ".join(f"{name} {score:.3g}" for name, score in self.route_trial.items())
-            lines.append(f"Before training, left-out routes gave path energy scores of: {scores}.")
+            lines.append(_trial(self.route_trial, self.settings.get("drift")))
         lines += [_path_scores(r) for r in self.rounds[-2:] if r.path_score is not None]
         if self.leave_one_out_error is not None:
             lines.append(f"Regression misses held-out pairs by {self.leave_one_out_error:.3g}.")
         if self.uncovered is not None:
             lines.append(f"{self.uncovered:.0%} of the source lies far from every keypoint.")
         return "\n".join(lines)
+
+
+def _trial(scores: dict[str, float], drift: str | None) -> str:
+    listed = ", ".join(f"{name} {score:.3g}" for name, score in scores.items())
+    text = f"Before training, left-out routes gave these path energy scores: {listed}."
+    if drift == "markov" and scores["routed"] < scores["markov"]:
+        text += "\nThe drift stays Markov, since sigma scatters a path by more than that gap."
+    return text
 
 
 def _path_scores(record: Round) -> str:

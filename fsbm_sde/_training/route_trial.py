@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from .markov_stand_in import markov_paths
 _LEAST_ROUTES, _MOST_ROUTES = 3, 256
 _FOLDS, _DRAWS = 8, 6
 _BLURS = (0.01, 0.1, 1.0)
-_LEAST_GAIN = 0.05
+_OPTIMISM = 1.1  # A trained Markov drift scores about this much worse than its stand-in.
 
 
 class RouteChoice(NamedTuple):
@@ -90,26 +91,30 @@ def _left_out(predict: Callable[..., Draws], paths: HostPaths, **settings: objec
 def try_drifts(routes: Keypoints, sigma: float | None, usual_sigma: float) -> RouteChoice:
     """Sets the routed drift against the Markov one, at the user's sigma or each at its own."""
     routes = distinct_routes(routes, _MOST_ROUTES, np.random.default_rng(0))
-    if len(routes) < _LEAST_ROUTES:
+    # Pairs that are joined by straight lines record no way between, and so none to predict.
+    if len(routes) < _LEAST_ROUTES or len(routes.ts) == 2:
         return RouteChoice("markov", sigma or usual_sigma)
     paths = at_scored_times(routes)
+    ways = (paths, paths[:, ::-1])
 
     @functools.cache
     def markov_at(sigma: float) -> float:
-        return min(_left_out(markov_paths, paths, sigma=sigma, blur=blur) for blur in _BLURS)
+        return min(
+            fmean(_left_out(markov_paths, way, sigma=sigma, blur=blur) for way in ways)
+            for blur in _BLURS
+        )
 
     ladder = (usual_sigma, usual_sigma / 3, max(usual_sigma / 9, roughness(routes)))
     markov_sigma = sigma or min(ladder, key=markov_at)
     own_sigma = sigma or routed_sigma(routes) or usual_sigma
+    routed = functools.partial(_routed_paths, sigma=own_sigma)
     scores = {
-        "routed": _left_out(
-            _routed_paths, paths, sigma=own_sigma, following=choose_following(paths)
-        ),
-        "markov": markov_at(markov_sigma),
-        "copying": _left_out(copies, paths),
+        "routed": fmean(_left_out(routed, way, following=choose_following(way)) for way in ways),
+        "markov": _OPTIMISM * markov_at(markov_sigma),
+        "copying": fmean(_left_out(copies, way) for way in ways),
     }
-    # The Markov drift is the simpler model and keeps a near tie, or a gap that the noise drowns.
+    # The Markov drift is the simpler model, so memory must gain more than the noise drowns.
     scatter = own_sigma * np.sqrt(paths.shape[2] / 6)
-    if scores["markov"] - scores["routed"] > max(_LEAST_GAIN * scores["markov"], scatter):
+    if scores["markov"] - scores["routed"] > scatter:
         return RouteChoice("routed", own_sigma, scores)
     return RouteChoice("markov", markov_sigma, scores)
