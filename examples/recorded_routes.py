@@ -15,6 +15,7 @@ A fifth of the tracks is held out. The rest are the known routes, and their ends
 
 import argparse
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import jax
@@ -62,21 +63,49 @@ def position_columns(sheet: Sheet, taken: tuple[str, str]) -> list[str]:
 
 def read_table(args: argparse.Namespace) -> dict:
     """The file's sightings, as the id's column, then the time's, then the position's."""
-    sheet = Sheet.read(args.file, args.encoding)
-    track = sheet.find("--id", *([args.id] if args.id else ID_NAMES))
+    id_names = [args.id] if args.id else ID_NAMES
+    sheet = Sheet.read(args.file, args.encoding, set(map(plain, id_names)))
+    track = sheet.find("--id", *id_names)
     time = sheet.find("--time", *([args.time] if args.time else TIME_NAMES))
     columns = [sheet.find("--columns", name) for name in args.columns]
     columns = columns or position_columns(sheet, (track, time))
     if len({track, time, *columns}) < len(columns) + 2:
         raise ValueError("`--id`, `--time` and `--columns` name one column twice. Name each once.")
     table = {track: sheet.text(track), time: sheet.times(time, args.decimal, args.time_format)}
-    return table | {name: sheet.numbers(name, args.decimal) for name in columns}
+    table |= {name: sheet.numbers(name, args.decimal) for name in columns}
+    table = {name: np.asarray(column) for name, column in table.items()}
+    return complete_rows(table, list(sheet.rows), args.drop_incomplete)
+
+
+def complete_rows(table: dict, lines: list[int], may_drop: bool) -> dict:
+    """Names the rows with a gap and the tracks of one point, and refuses or drops them."""
+    ids, times = list(table.values())[:2]
+    gaps = np.array([~np.isfinite(c) if c.dtype.kind == "f" else c == "" for c in table.values()])
+    whole, moments = ~gaps.any(0), defaultdict(set)
+    for track, time in zip(ids[whole].tolist(), times[whole], strict=True):
+        moments[track].add(time)
+    lone = [track for track, seen in moments.items() if len(seen) < 2]
+    faults = [
+        f"Line {lines[row]}: track {str(ids[row])!r} has no value in column {list(table)[i]!r}."
+        for row, i in np.argwhere(gaps.T)
+    ] + [f"Track {track!r} has a single point." for track in lone]
+    report = " ".join(faults[:5]) + f" And {len(faults) - 5} more." * (len(faults) > 5)
+    if faults and not may_drop:
+        raise ValueError(f"{report} Mend the file, or pass `--drop-incomplete`.")
+    if faults:
+        print(f"Dropped: {report}")
+    kept = whole & ~np.isin(ids, lone)
+    if not kept.any():
+        raise ValueError(
+            "No track has two whole sightings. Check `--id`, `--time` and `--columns`."
+        )
+    return {name: column[kept] for name, column in table.items()}
 
 
 def as_routes(table: dict) -> tuple[fsbm.Keypoints, np.ndarray]:
     """The routes about an origin of their own, since float32 would round map coordinates."""
     track, time, *columns = table
-    origin = np.array([np.median(np.nan_to_num(table[name])) for name in columns])
+    origin = np.array([np.median(table[name]) for name in columns])
     centred = {name: table[name] - at for name, at in zip(columns, origin, strict=True)}
     routes = fsbm.Keypoints.from_table(table | centred, id=track, time=time)
     if len(routes) < LEAST_TRACKS:
@@ -113,6 +142,9 @@ def arguments() -> argparse.ArgumentParser:
     parser.add_argument("--time-format", help="for times that are not numbers or ISO 8601")
     parser.add_argument("--decimal", choices=[".", ","], help="where the file does not show it")
     parser.add_argument("--encoding", help="of a file that is not UTF-8 or UTF-16")
+    parser.add_argument(
+        "--drop-incomplete", action="store_true", help="rows with a gap, and tracks of one point"
+    )
     parser.add_argument("--output", type=Path, default=Path("outputs"), help="for the results")
     return parser
 

@@ -6,6 +6,7 @@ import dataclasses
 import datetime
 import io
 import re
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -39,20 +40,31 @@ def decode(path: Path, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def split(text: str, delimiter: str) -> dict[int, list[str]]:
+def split(text: str, delimiter: str, expected: set[str]) -> dict[int, list[str]]:
     """The rows from the header on, by their line numbers. Titles and empty rows are left out."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     rows = dict((reader.line_num, [cell.strip() for cell in row]) for row in reader)
     filled = {line: sum(map(bool, row)) for line, row in rows.items() if any(row)}
-    # The header is the last row before the numbers begin.
     wide = [line for line, count in filled.items() if count >= LEAST_COLUMNS]
-    data = next((line for line in wide if sum(map(is_number, rows[line])) > 0), None)
-    header = max((line for line in wide if data is not None and line < data), default=None)
-    return {} if header is None else {line: rows[line] for line in filled if line >= header}
+    words = {line for line in wide if not any(map(is_number, rows[line]))}
+    # The header has an expected name, or else is the first row of words above one of numbers.
+    named = (line for line in sorted(words) if expected & set(map(plain, rows[line])))
+    above = (line for line, below in pairwise(wide) if line in words and below not in words)
+    header = next(chain(named, above), None)
+    if header is None or header == max(filled):
+        return {}
+    return {line: rows[line] for line in filled if line >= header}
 
 
 def is_number(cell: str) -> bool:
     return re.fullmatch(r"[-+−]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", cell, re.IGNORECASE) is not None
+
+
+def as_iso(cell: str) -> str:
+    """ISO 8601 for the spellings of a time that have one meaning: 2024/3/1 and 1.3.2024 8:15."""
+    cell = re.sub(r"^(\d{4})/(\d\d?)/(\d\d?)\b", r"\1-\2-\3", cell)
+    cell = re.sub(r"^(\d\d?)\.(\d\d?)\.(\d{4})\b", r"\3-\2-\1", cell)
+    return re.sub(r"(?<![\d.,])\d(?![\d.,])", r"0\g<0>", cell)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,10 +77,11 @@ class Sheet:
     delimiter: str
 
     @classmethod
-    def read(cls, path: Path, encoding: str | None = None) -> "Sheet":
+    def read(cls, path: Path, encoding: str | None, expected: set[str]) -> "Sheet":
+        """`expected` holds `plain` names, any of which marks the header."""
         text = decode(path, encoding)
         try:
-            tables = {delimiter: split(text, delimiter) for delimiter in DELIMITERS}
+            tables = {delimiter: split(text, delimiter, expected) for delimiter in DELIMITERS}
         except csv.Error as error:
             raise ValueError(f"{path} is not a CSV file ({error}). Close its quotes.") from error
 
@@ -159,8 +172,7 @@ class Sheet:
             return [self._date_time(line, cell, time_format) for line, cell in lines]
         if not any(re.search(r"\d[-:/]\d|\d\.\d+\.\d{4}", cell) for cell in cells):
             return self.numbers(name, decimal)
-        # Spreadsheets drop the hour's leading zero, which ISO 8601 needs.
-        cells = [re.sub(r"(^|[ T])(\d:)", r"\g<1>0\2", cell) for cell in cells]
+        cells = [as_iso(cell) for cell in cells]
         for line, cell in zip(self.rows, cells, strict=True):
             if cell and not re.match(r"\d{4}-\d\d-\d\d|\d\d:\d\d:\d\d([.,]\d+)?$", cell):
                 raise ValueError(

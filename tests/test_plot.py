@@ -109,9 +109,29 @@ def test_history_has_panels_only_for_what_was_recorded():
     assert heights == {"forward": 2, "backward": 1, "floor": 0.5}
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+def test_an_animation_moves_each_crowd_along_its_paths(tmp_path, dim):
+    _, axes = plt.subplots(1, 2)
+    crowds = {"real": PATHS[..., :dim], "made": PATHS[:5, :2, :dim] + 9}
+    film = plot.animation(crowds, frames=5, seconds=1, axes=axes)
+    seen = []
+    film.save(
+        tmp_path / "crowd.gif",
+        writer="pillow",
+        dpi=20,
+        progress_callback=lambda *_: seen.append([ax.collections[1].get_offsets() for ax in axes]),
+    )
+    assert [ax.get_title("left") for ax in axes] == ["real", "made"] and len(seen) == 5
+    assert axes[0].get_ylim() == axes[1].get_ylim()
+    np.testing.assert_allclose(seen[1][0][:, -dim:], crowds["real"][:, :2].mean(1), atol=1e-6)
+    np.testing.assert_allclose(seen[4][1][:, -dim:], crowds["made"][:, -1], atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
+        (lambda: plot.animation(PATHS[:, :1]), "no motion"),
+        (lambda: plot.animation({"a": PATHS, "b": PATHS[..., :1]}), "`b` has dimension 1"),
         (lambda: plot.trajectories(PATHS[0]), "n, times, dim"),
         (lambda: plot.trajectories(PATHS, obstacle=lambda x: x[0] > 0), "signed distance"),
         (lambda: plot.snapshots(PATHS, [0, 1]), "holds 2 times"),

@@ -10,7 +10,7 @@ The parts:
   sweep       keypoints for 1% to 20% of a population of 2,000 (first task only)
   ablation    undoes each departure from the paper (first task only)
 
-A start's cell is W2² / collisions, as the mean over the seeds; the row below has each figure's worst
+A start's cell is W2² / collisions, as the mean over the seeds; the next row has each one's worst
 seed. W2² is exact, between 1,000 outputs and 1,000 fresh target samples, over five draws. The floor
 is the same between two target samples. Collisions are the share of 1,000 paths that are inside an
 obstacle at any of 101 times. Seconds are those of `fit`, of which only the first compiles.

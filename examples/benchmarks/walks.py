@@ -17,9 +17,10 @@ The methods:
 
 Length is the paths' mean length over the true walks'. W1 is exact, between one draw from each start
 and the held-out walks, averaged over four draws. Its floor takes other real walks for the draws.
-The first fit of each scene runs in a new process, so the most seconds include compilation.
+Each scene runs in a new process, so the most seconds of its first method include all compilation.
 """
 
+import functools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -96,23 +97,45 @@ def scores(paths: np.ndarray, split: Split, rng: np.random.Generator) -> list[fl
     return [fsbm.metrics.path_energy_score(draws, truth), length(paths) / length(truth), *distances]
 
 
+@functools.cache
+def fit(folder: Path, scene: str, seed: int, **options: str) -> tuple[fsbm.Model, float]:
+    split = Split.make(folder, scene, seed)
+    first, second = np.array_split(split.rest, 2)
+    data = (first[:, 0], second[:, -1], fsbm.Keypoints.from_paths(split.known))
+    (model, _), took = harness.timed(fsbm.fit, *data, key=jr.key(seed), progress=False, **options)
+    return model, took
+
+
 def run(folder: Path, scene: str, method: str, seeds: list[int]) -> tuple[dict, list[float]]:
     """Each direction's scores for each split, and each fit's seconds."""
     results, seconds = {"forward": [], "backward": []}, []
     for seed in seeds:
         split, model = Split.make(folder, scene, seed), None
         if OPTIONS[method] is not None:
-            first, second = np.array_split(split.rest, 2)
-            data = (first[:, 0], second[:, -1], fsbm.Keypoints.from_paths(split.known))
-            (model, _), took = harness.timed(
-                fsbm.fit, *data, key=jr.key(seed), progress=False, **OPTIONS[method]
-            )
+            model, took = fit(folder, scene, seed, **OPTIONS[method])
             seconds.append(took)
         for direction, rows in results.items():
             own, rng = split.towards(direction), np.random.default_rng([seed, 1])
             paths = copy(own, rng) if model is None else draw(method, model, own, direction, seed)
             rows.append(scores(paths, own, np.random.default_rng([seed, 2])))
     return results, seconds
+
+
+def report(folder: Path, scene: str, methods: list[str], seeds: list[int]) -> None:
+    columns = ("path score", "backward", "length", "end W1 ÷ floor", "middle W1 (floor)")
+    harness.table(scene, "method", *columns, "most seconds")
+    for method in methods:
+        results, seconds = run(folder, scene, method, seeds)
+        score, stretch, end, end_floor, middle, floor = np.mean(results["forward"], axis=0)
+        harness.row(
+            method,
+            f"{score:.3f}",
+            f"{np.mean(results['backward'], axis=0)[0]:.3f}",
+            f"{stretch:.2f}",
+            f"{end / end_floor:.2f}",
+            f"{middle:.3f} ({floor:.2f})",
+            f"{max(seconds):.1f}" if seconds and method != "guides-alone" else "-",
+        )
 
 
 def main() -> None:
@@ -123,20 +146,7 @@ def main() -> None:
     parser.add_argument("--splits", nargs="+", type=int, default=[0, 1, 2, 3, 4])
     args = parser.parse_args()
     for scene in args.scenes:
-        columns = ("path score", "backward", "length", "end W1 ÷ floor", "middle W1 (floor)")
-        harness.table(scene, "method", *columns, "most seconds")
-        for method in args.methods:
-            results, seconds = harness.in_new_process(run, args.data, scene, method, args.splits)
-            score, stretch, end, end_floor, middle, floor = np.mean(results["forward"], axis=0)
-            harness.row(
-                method,
-                f"{score:.3f}",
-                f"{np.mean(results['backward'], axis=0)[0]:.3f}",
-                f"{stretch:.2f}",
-                f"{end / end_floor:.2f}",
-                f"{middle:.3f} ({floor:.2f})",
-                f"{max(seconds):.1f}" if seconds else "-",
-            )
+        harness.in_new_process(report, args.data, scene, args.methods, args.splits)
 
 
 if __name__ == "__main__":

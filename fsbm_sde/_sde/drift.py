@@ -12,7 +12,7 @@ from .._arrays.storage import storable
 from .._arrays.types import Point, Time
 from .regression import Regression
 from .router import Itinerary, Outline, Router
-from .times import look_up
+from .times import EDGE, look_up
 
 DriftKind: TypeAlias = Literal["markov", "anchored", "remainder", "routed"]
 Network: TypeAlias = Callable[[Time, Float[Array, " in_size"]], Point]
@@ -150,7 +150,7 @@ class Drift(eqx.Module):
 
         def along(itinerary: Itinerary) -> tuple[Float[Array, ""], Point]:
             offset = x - self.origin(s, itinerary)
-            drift = baseline.velocity + itinerary.velocity(s) - baseline.stiffness * offset
+            drift = baseline.velocity + itinerary.velocity(s) - offset / jnp.maximum(1 - s, EDGE)
             return -jnp.sum((offset / baseline.std) ** 2) / 2, drift
 
         log_weights, drifts = jax.vmap(along)(itineraries)

@@ -85,7 +85,8 @@ def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Basel
     of_means = between(position, position).clip(0)
     variance = of_means + np.mean(width**2, axis=0)
     pull = between(position, velocity) + np.mean(width * widening, axis=0) - sigma**2 / 2
-    total = between(velocity, velocity) + np.mean((widening - sigma**2 / (2 * width)) ** 2, axis=0)
+    of_velocities = between(velocity, velocity).clip(0)
+    total = of_velocities + np.mean((widening - sigma**2 / (2 * width)) ** 2, axis=0)
     # The floor is for coordinates that the baseline explains in full, such as constant ones.
     scatter = (total - pull**2 / variance).clip(0) + 0.01 * total + (0.05 * sigma) ** 2
     # With their noise, the bridges reach as many standard deviations out as their means do.

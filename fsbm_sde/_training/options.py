@@ -21,7 +21,8 @@ class Options(TypedDict, total=False):
 
     Attributes:
         sigma: The diffusion, in the data's units. By default half the data's spread; with pairs,
-            a quarter of the error of regression on them.
+            a quarter of the error of regression on them. For a routed drift, a third of the routes'
+            own roughness. Where left-out routes chose the Markov drift, they choose its sigma too.
         prior: The uncontrolled drift: a prior, or a function `(t, x) -> drift` for one sample.
         guidance: The feedback's G, or "none". By default `DistanceGuidance()` with routes, and
             none otherwise.
@@ -30,11 +31,14 @@ class Options(TypedDict, total=False):
         coupling: The static coupling. By default a `LearnedCoupling` with keypoints. Without them,
             or with pairs for which "markov" is chosen, it is an `EntropicCoupling` whose `epsilon`
             and `block` suit the data. Where `sigma` is so large that it mixes the samples anyway,
-            it is `IndependentCoupling()`. Rows of known pairs never go to the coupling.
-        drift: What the drift knows of a particle's start. By default "markov" without pairs and
-            "remainder" with them. It is "anchored" if every sample is paired, or if `sigma` is as
-            large as the pairs' scatter; but "markov" if the plain Schrödinger bridge at a
-            `sigma` that you pass already predicts the pairs as well as regression on them does.
+            it is `IndependentCoupling()`. Rows of known pairs never go to the coupling. A routed
+            drift takes none: it has a plan of its own.
+        drift: What the drift knows of a particle's start. By default "markov" without keypoints.
+            With routes it is "routed" or "markov", whichever better predicts routes left out; but
+            "markov" if you pass a `coupling`, fewer than three distinct routes, or pairs as
+            routes. With pairs it is "remainder". It is "anchored" if every sample is paired, or if
+            `sigma` is as large as the pairs' scatter; but "markov" if the plain Schrödinger bridge
+            at a `sigma` that you pass already predicts the pairs as well as regression on them.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
@@ -50,7 +54,8 @@ class Options(TypedDict, total=False):
             8 dimensions, bridges must find their way under costs with no route to start from.
         early_stopping: Holds a tenth of the rows back from the network, keeps the network that
             fits them best, and ends a round when that stops changing. By default True.
-        held_out: True pairs that the fit never sees. Each round reports its error on them.
+        held_out: True pairs or routes that the fit never sees. Each round reports its error on
+            their ends, and for routes a path energy score beside that of copying.
         devices: Splits the work over these JAX devices, such as `jax.devices()`.
     """
 

@@ -73,3 +73,19 @@ def test_cbw_uvp_has_no_floor_in_64_dimensions():
 def test_cbw_uvp_needs_known_moments():
     with pytest.raises(ValueError, match="conditional_moments"):
         metrics.cbw_uvp(NoisyMap(1, 1), object(), np.ones((4, 2)), key=jr.key(0))
+
+
+@pytest.mark.parametrize("draws", [2, 16])
+def test_the_path_energy_score_is_unbiased_and_favours_the_true_spread(draws):
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(20000, 1, 1)).repeat(3, axis=1)
+    noise = rng.normal(size=(20000, draws, 1, 1)).repeat(3, axis=2)
+    narrow, right, wide = (metrics.path_energy_score(s * noise, truth) for s in (0, 1, 2))
+    assert right == pytest.approx(1 / np.sqrt(np.pi), abs=0.015)  # Half of E|z − z′|.
+    assert narrow == pytest.approx(np.sqrt(2 / np.pi), abs=0.015) and wide > right + 0.05
+
+
+@pytest.mark.parametrize("shape", [(4, 3, 2), (4, 1, 3, 2), (4, 5, 2, 2), (1, 5, 3, 2)])
+def test_draws_that_do_not_fit_the_paths_are_refused(shape):
+    with pytest.raises(ValueError, match="at least two draws"):
+        metrics.path_energy_score(np.ones(shape), np.ones((4, 3, 2)))

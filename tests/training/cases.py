@@ -69,6 +69,12 @@ def own(**options):
     )
 
 
+def routed(**options):
+    paths = np.linspace(SOURCE[:8], TARGET[:8], 5, axis=1)
+    settings = {**TINY, "drift": "routed", "spline_steps": 8, **options}
+    return fsbm.fit(SOURCE, TARGET, fsbm.Keypoints.from_paths(paths), key=KEY, **settings)
+
+
 FITS = {
     "plain": plain,
     "remainder": functools.partial(
@@ -76,6 +82,7 @@ FITS = {
     ),
     "anchored": functools.partial(paired, len(LINE)),
     "own": own,
+    "routed": routed,
 }
 
 

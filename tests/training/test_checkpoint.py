@@ -13,14 +13,17 @@ import optax
 import pytest
 
 import fsbm_sde as fsbm
+from fsbm_sde._arrays import storage
 from fsbm_sde._training import fit as fit_module
 from fsbm_sde._training.checkpoint import fingerprints
 
+from .. import flows
 from . import cases
 from .cases import KEY, SOURCE, TARGET
 from .elsewhere import KILLED
 
 
+@pytest.mark.slow
 def test_a_fit_killed_in_mid_write_resumes_to_the_unbroken_result(model, elsewhere, tmp_path):
     elsewhere(("die_in_second_write", tmp_path), code=KILLED)
     assert len(list(tmp_path.iterdir())) == 2
@@ -32,6 +35,7 @@ def test_a_fit_killed_in_mid_write_resumes_to_the_unbroken_result(model, elsewhe
     assert [file.name for file in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.slow
 def test_more_rounds_continue_a_fit_with_own_parts(fitted, tmp_path):
     expected = cases.samples(fitted("own").model)
     _, first = cases.own(checkpoint=tmp_path / "run", rounds=2)
@@ -134,3 +138,14 @@ def test_files_that_are_not_checkpoints_are_never_overwritten(model, tmp_path):
     for path in (tmp_path, tmp_path / "notes" / "run"):
         with pytest.raises(ValueError, match="cannot be written"):
             cases.plain(checkpoint=path)
+
+
+def test_a_format_1_checkpoint_with_routes_goes_on_with_its_markov_drift(monkeypatch, tmp_path):
+    crowd = flows.crossing(200)
+    data = (crowd[:, 0], crowd[:, -1], fsbm.Keypoints.from_paths(crowd[:40]))
+    options = {"key": KEY, "guidance": "none", "progress": False, "checkpoint": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", 1)
+        _, first = fsbm.fit(*data, drift="markov", steps=100, **options)
+    _, history = fsbm.fit(*data, steps=100, **options)
+    assert history.rounds[1].seconds == first.rounds[1].seconds

@@ -30,7 +30,7 @@ def test_a_second_fit_of_the_same_shapes_compiles_nothing(fitted, watch):
     assert not watch(lambda: cases.own(sigma=0.4)).compiled
 
 
-@pytest.mark.parametrize("name", ["plain", "remainder", "own"])
+@pytest.mark.parametrize("name", ["plain", "remainder", "own", "routed"])
 def test_the_hot_loops_lower_for_cuda_without_the_host(fitted, name):
     for loop, *arguments in fitted(name).calls.values():
         arrays, rest = eqx.partition(arguments, eqx.is_array)
@@ -45,6 +45,7 @@ def test_the_hot_loops_lower_for_cuda_without_the_host(fitted, name):
         assert not re.findall(r"callback|infeed|outfeed|stablehlo\.(?:send|recv)|_host", program)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_result_of_one(fitted, elsewhere, tmp_path):
     elsewhere(("four_devices", tmp_path))
     results = np.load(tmp_path / "results.npz")
@@ -53,6 +54,7 @@ def test_four_devices_give_the_result_of_one(fitted, elsewhere, tmp_path):
     np.testing.assert_allclose(results["traced"], results["alone"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_hosts_give_the_result_of_one(fitted, elsewhere, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

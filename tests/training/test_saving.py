@@ -17,6 +17,7 @@ from . import cases
 KEPT = Path(__file__).parent / "format_1"
 
 
+@pytest.mark.slow
 def test_a_new_process_draws_the_same_bits(fitted, checkpoints, elsewhere, tmp_path):
     for name in cases.FITS:
         fitted(name).model.save(tmp_path / f"{name}.fsbm")
@@ -27,7 +28,7 @@ def test_a_new_process_draws_the_same_bits(fitted, checkpoints, elsewhere, tmp_p
         assert np.load(tmp_path / f"{file}.npy").tobytes() == expected.tobytes(), file
 
 
-@pytest.mark.parametrize("name", ["remainder", "anchored"])
+@pytest.mark.parametrize("name", ["remainder", "anchored", "routed"])
 def test_the_saved_cases_cover_each_kind_of_drift(fitted, name):
     assert fitted(name).history.settings["drift"] == name
     assert np.any(fitted(name).model.forward.learned.network.exit.weight)
@@ -45,6 +46,23 @@ def test_files_of_format_1_still_give_their_samples():
     for name, values in expected.items():  # Versions of JAX round differently.
         np.testing.assert_allclose(found[name], values, atol=1e-3, err_msg=name)
     assert model.columns == (("a", "b"), None)
+
+
+def test_files_of_format_2_still_give_their_samples():
+    folder = KEPT.with_name("format_2")
+    expected, model = (
+        json.loads((folder / "expected.json").read_text()),
+        fsbm.load(folder / "model.fsbm"),
+    )
+    for direction in ("forward", "backward"):
+        found = model.trajectories(expected["x"], [0, 0.4, 1], key=cases.KEY, direction=direction)
+        np.testing.assert_allclose(found, expected[direction], atol=1e-3)
+    assert storage.read(folder / "model.fsbm")["run"]["rounds"][1].path_score > 0
+
+
+def test_the_rounds_of_a_format_1_checkpoint_open_without_the_later_scores():
+    first = storage.read(KEPT / "model.fsbm")["run"]["rounds"][0]
+    assert first.steps == 100 and first.path_score is None
 
 
 def test_a_loaded_model_saves_the_same_contents_again(tmp_path):
