@@ -50,6 +50,7 @@ nav:
       - tutorials/first-bridge.md
       - tutorials/own-data.md
       - tutorials/crowd.md
+      - tutorials/recorded-routes.md
       - tutorials/prior.md
       - tutorials/objective.md
       - tutorials/digits.md

@@ -19,6 +19,7 @@ def markov_paths(
 
     `blur` is the share of each coordinate's variance that lies within those Gaussians. At 1 this
     is the Gaussian baseline, and near 0 a particle takes the mean step of the routes beside it.
+    Its steps are the routes' own, so it loses some spread where they fork or zigzag within one.
     """
     steps, mean = routes.shape[1] - 1, routes.mean(0)
     centres = (np.sqrt(1 - blur) * (routes - mean)).astype(np.float32)

@@ -72,8 +72,9 @@ def test_roughness_is_the_diffusion_despite_a_trackers_jitter():
 
 
 @pytest.mark.parametrize("blur", [0.1, 1.0])
-def test_the_stand_in_keeps_the_routes_population(blur):
-    routes = flows.forking(400)
+def test_the_stand_in_keeps_the_population_of_a_smooth_flow(blur):
+    starts = np.random.default_rng(1).standard_normal((400, 1, 2))
+    routes = starts * (1 + flows.TIMES[:, None] * [2, -0.4]) + 3 * flows.TIMES[:, None] ** 2
     paths = markov_paths(
         routes, routes[:, 0], 8, sigma=0.5, blur=blur, rng=np.random.default_rng(0)
     )
