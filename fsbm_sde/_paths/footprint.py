@@ -9,12 +9,12 @@ from jaxtyping import Array, Float, Int
 from .._arrays.distances import squared_distances
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Scalar
-from .keypoints import Keypoints, interpolate
+from .keypoints import Keypoints
 from .tracks import resample
 
 _POINTS = 1024
 _ROUTES, _TIMES = 512, 41
-_CHECKED_TIMES = np.linspace(0.1, 0.9, 9, dtype=np.float32)
+CHECKED_TIMES = np.linspace(0, 1, 11, dtype=np.float32)
 _CHECKED_ROUTES = 128
 
 
@@ -41,18 +41,21 @@ class Footprint(eqx.Module):
         points = np.concatenate(resample(paths, ts, np.linspace(0, 1, _TIMES))).astype(np.float32)
         kept = _far_apart(points, _POINTS)
         strays = []
-        for route, places in enumerate(resample(paths[:_CHECKED_ROUTES], ts, _CHECKED_TIMES)):
+        for route, places in enumerate(resample(paths[:_CHECKED_ROUTES], ts, CHECKED_TIMES[1:-1])):
             squares = squared_distances(places, points[kept])
             strays.append(np.where(kept // _TIMES == route, np.inf, squares).min(1).max())
         reach = np.sqrt(np.quantile(strays, 0.75, method="higher"))
         return cls(points[kept], np.asarray(max(reach, 1e-15), np.float32))
 
-    def log_weight(self, path: Float[Array, "times dim"], ts: Float[Array, " times"]) -> Scalar:
-        """Near zero for a path that strays no further than real ones, and steeply lower beyond."""
+    def log_weight(self, places: Float[Array, "times dim"]) -> Scalar:
+        """Of a path at `CHECKED_TIMES`: near zero unless it strays further than real ones do."""
+        # About one of the points, lest the products cancel far from the origin.
+        points, places = self.points - self.points[:1], places[1:-1] - self.points[:1]
+        norms = jnp.sum(points**2, axis=1)
 
-        def square_to_nearest(t: Scalar) -> Scalar:
-            place = interpolate((path - path[:1])[None], ts, t)[0] + path[:1]
-            return jnp.min(jnp.sum((self.points - place) ** 2, axis=1))
+        def square_to_nearest(place: Float[Array, " dim"]) -> Scalar:
+            products = jnp.matmul(points, place, precision="highest")
+            return jnp.min(norms - 2 * products) + jnp.sum(place**2)
 
-        stray = jnp.max(jax.lax.map(square_to_nearest, _CHECKED_TIMES)) / self.reach**2
+        stray = jnp.max(jax.lax.map(square_to_nearest, places)) / self.reach**2
         return -2 * jnp.log1p(jnp.minimum(stray, 1e15) ** 2)

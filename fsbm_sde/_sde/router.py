@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._arrays.devices import block_rows, map_blocks
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Point, Points, Scalar, Time
-from .._paths.footprint import Footprint
-from .._paths.keypoints import interpolate
+from .._paths.footprint import CHECKED_TIMES, Footprint
 from .._paths.neighbours import NeighbourKernel
 from .._paths.spline import KNOTS, basis, combine_knots, knot_times
 
@@ -57,13 +56,28 @@ class Itinerary(eqx.Module):
         return self.path[..., -1, :]
 
     def position(self, s: Time) -> Point:
-        return self.first + self._travelled(s)[0][0]
+        return _on_path(self.path, self.ts, s)[0]
 
     def velocity(self, s: Time) -> Point:
-        return self._travelled(s)[1][0]
+        return _on_path(self.path, self.ts, s)[1]
 
-    def _travelled(self, s: Time) -> tuple[Float[Array, "1 dim"], Float[Array, "1 dim"]]:
-        return interpolate((self.path - self.first[None])[None], self.ts, s)
+
+def _on_path(
+    path: Float[AnyArray, "times dim"], ts: Float[AnyArray, " times"], s: Time
+) -> tuple[Point, Point]:
+    """The position and the velocity. It reads two rows, however long the path is."""
+    path, ts = jnp.asarray(path), jnp.asarray(ts)
+    left = jnp.sum(ts[1:-1] <= s)
+    velocity = (path[left + 1] - path[left]) / (ts[left + 1] - ts[left])
+    return path[left] + (s - ts[left]) * velocity, velocity
+
+
+def _at_times(
+    path: Float[AnyArray, "times dim"],
+    ts: Float[AnyArray, " times"],
+    wanted: Float[AnyArray, " few"],
+) -> Float[Array, "few dim"]:
+    return jax.vmap(lambda s: _on_path(path, ts, s)[0])(wanted)
 
 
 def _draw(weights: Float[Array, " options"], uniform: Float[Array, ""]) -> Int[Array, ""]:
@@ -74,7 +88,7 @@ def _draw(weights: Float[Array, " options"], uniform: Float[Array, ""]) -> Int[A
 def _moved(
     route: Float[Array, "times dim"],
     fade: Scalar,
-    ts: Float[Array, " times"],
+    ts: Float[AnyArray, " times"],
     start: Point,
     end: Point,
 ) -> Float[Array, "times dim"]:
@@ -130,22 +144,24 @@ class Router(eqx.Module):
         end = jnp.asarray(self.destinations)[row] + blur
 
         near_both = jax.vmap(_draw, (None, 0))(weights * arrivals[:, row], uniform[4:])
-        move = functools.partial(_moved, ts=self.ts, start=start, end=end)
-        paths = jax.vmap(move)(routes[near_both], self.fades)
-        trodden = jax.vmap(self.footprint.log_weight, (0, None))(paths, self.ts)
-        return self._itinerary(paths[_draw(self.odds * jax.nn.softmax(trodden), uniform[3])])
+        coarse = jax.vmap(_at_times, (0, None, None))(routes, self.ts, CHECKED_TIMES)
+        move = functools.partial(_moved, start=start, end=end)
+        candidates = jax.vmap(move, (0, 0, None))(coarse[near_both], self.fades, CHECKED_TIMES)
+        trodden = jax.vmap(self.footprint.log_weight)(candidates)
+        chosen = _draw(self.odds * jax.nn.softmax(trodden), uniform[3])
+        fade = jnp.asarray(self.fades)[chosen]
+        return self._itinerary(move(routes[near_both[chosen]], fade, self.ts))
 
     def usual_itineraries(self, start: Point | None) -> Itinerary:
         """A fixed batch of itineraries: from `start`, or from all over the near side."""
         starts = jnp.asarray(self.some_starts)
         starts = starts if start is None else jnp.broadcast_to(start, starts.shape)
-        return _draw_block(self, starts, jr.key(0))
+        return draw_block(self, starts, jr.key(0))
 
     def _itinerary(self, path: Float[Array, "times dim"]) -> Itinerary:
         ts, start, end = jnp.asarray(self.ts), path[0], path[-1]
-        off_line = (path - start[None] - jnp.outer(ts, end - start))[None]
         knots = knot_times(KNOTS).astype(np.float32)
-        bend = jax.vmap(lambda t: interpolate(off_line, ts, t)[0][0])(knots)
+        bend = _at_times(path, ts, knots) - start[None] - jnp.outer(knots, end - start)
         centre = jnp.mean(self.routes, axis=(0, 1))
         unit = jnp.sqrt(jnp.mean(jnp.var(self.routes, axis=(0, 1)))) + 1e-30
         outline = Outline((start - centre) / unit, (end - centre) / unit, bend / unit)
@@ -153,11 +169,11 @@ class Router(eqx.Module):
 
 
 @eqx.filter_jit
-def _draw_block(router: Router, starts: Points, key: PRNGKeyArray) -> Itinerary:
+def draw_block(router: Router, starts: Points, key: PRNGKeyArray) -> Itinerary:
     return jax.vmap(router.frame)(starts, jr.split(key, len(starts)))
 
 
 def draw_itineraries(router: Router, starts: HostPoints, rng: np.random.Generator) -> Itinerary:
     """An itinerary for each start, on the host."""
-    draw = functools.partial(_draw_block, router)
+    draw = functools.partial(draw_block, router)
     return map_blocks(draw, starts, block_rows(_BLOCK), rng, threads=True)

@@ -22,6 +22,7 @@ from .guided import GuidedSDE
 from .networks import cheapest_form
 from .population import check_population_prior, depends_on_population, live_drift
 from .priors import AbstractPrior, PriorLike, as_prior
+from .router import Itinerary, Router, draw_block
 from .solve import solve, solver_name
 from .times import step_grid
 
@@ -31,6 +32,7 @@ SIMULATION_BLOCK = 1024
 @HotLoop
 def simulate_block(
     drift: Drift,
+    drawn: Itinerary | None,
     live: GuidedSDE | None,
     sigma: Scalar,
     x: Points,
@@ -41,9 +43,9 @@ def simulate_block(
     mesh: Mesh | None,
 ) -> Float[Array, "n times dim"]:
     """The compiled simulation. It knows no direction unless `live`, so both share one trace."""
-    x = shard_rows(x, mesh)
+    x, drawn = shard_rows((x, drawn), mesh)
     drift = dataclasses.replace(drift, network=cheapest_form(drift.network, len(x) * len(grid)))
-    frames = jax.vmap(drift.anchoring.frame)(x, jr.split(jr.fold_in(key, 1), len(x)))
+    frames = jax.vmap(drift.anchoring.frame, (0, None))(x, None) if drawn is None else drawn
     last_start = jnp.max(jnp.where(grid < 1, grid, 0))
 
     def origins(s: Time) -> Points:
@@ -86,9 +88,13 @@ def simulate_guided(
     sde = sde if mesh is None else to_host(sde)
 
     def run(block: Points, key: PRNGKeyArray) -> Float[Array, "n times dim"]:
-        interacting = sde if live else None
+        drift, interacting, drawn = sde.learned, sde if live else None, None
+        if isinstance(drift.anchoring, Router):
+            # A router compiles slowly, so it stays out of a loop that compiles for each `saved`.
+            drawn = to_host(draw_block(drift.anchoring, block, jr.fold_in(key, 1)))
+            drift = dataclasses.replace(drift, anchoring=None)
         return simulate_block(
-            sde.learned, interacting, sigma, block, grid, saved, key, solver, mesh
+            drift, drawn, interacting, sigma, block, grid, saved, key, solver, mesh
         )
 
     threads = mesh is None and not is_traced(sde, sigma, grid)
