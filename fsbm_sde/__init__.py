@@ -5,8 +5,11 @@ from ._arrays.checks import DivergenceError
 from ._coupling.base import AbstractCoupling, IndependentCoupling
 from ._coupling.entropic import EntropicCoupling, GuidedCoupling
 from ._coupling.learned import LearnedCoupling
-from ._coupling.lightsb import LightSB
 from ._coupling.transport_pairs import transport_pairs
+from ._defaults.options import Options
+from ._lightsb.model import LightSB
+from ._model.loading import load
+from ._model.model import Model
 from ._objective.costs import AbstractStateCost, CongestionCost, Crowd, EntropyCost, ObstacleCost
 from ._objective.guidance import (
     AbstractGuidance,
@@ -16,7 +19,7 @@ from ._objective.guidance import (
     RelationGuidance,
 )
 from ._objective.lagrangian import AbstractObjective, Lagrangian, PathPoint
-from ._objective.matching import matching_loss
+from ._objective.matching_loss import matching_loss
 from ._objective.obstacles import AbstractObstacle, Disc, Ellipse, VNeck
 from ._objective.routes import plan_routes
 from ._paths.bridge import GaussianBridge
@@ -29,13 +32,10 @@ from ._sde.population import AbstractPopulationPrior
 from ._sde.priors import AbstractPrior, Brownian, OrnsteinUhlenbeck, PotentialGradient
 from ._sde.simulation import simulate
 from ._training.fit import FitInterrupted, fit
+from ._training.fit_state import State
 from ._training.history import History, Round
-from ._training.loading import load
-from ._training.model import Model
-from ._training.options import Options
 from ._training.round import step
 from ._training.start import init
-from ._training.state import State
 
 __all__ = [
     "AbstractCoupling",

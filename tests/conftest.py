@@ -1,3 +1,148 @@
+import collections
+import contextlib
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
 import jax
+import jaxtyping
+import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# The modules that hold the maths. Every call into them has its arrays' shapes checked.
+SHAPE_CHECKED = [
+    "_arrays.distances",
+    "_arrays.seeding",
+    "_regression",
+    "_paths.bridge",
+    "_paths.brownian",
+    "_paths.footprint",
+    "_paths.neighbours",
+    "_paths.prediction",
+    "_paths.spline",
+    "_sde.anchoring",
+    "_sde.drift",
+    "_sde.router",
+    "_sde.solve",
+    "_sde.times",
+    "_objective.guidance",
+    "_objective.lagrangian",
+    "_objective.spline_fit",
+    "_lightsb.potential",
+    "_coupling.end_regression",
+    "_coupling.route_plan",
+    "_coupling.sinkhorn",
+    "_matching",
+    "_defaults.markov_stand_in",
+]
+CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"  # 1 is a float.
+with jaxtyping.install_import_hook([f"fsbm_sde.{name}" for name in SHAPE_CHECKED], CHECKER):
+    from fsbm_sde._arrays.compilation import HotLoop
+    from fsbm_sde._matching.descent import descend
+    from fsbm_sde._objective.spline_fit import fit_block
+    from fsbm_sde._sde.simulation import simulate_block
+
+    from . import cases
+
+NAMES = {simulate_block: "simulate_block", descend: "descend", fit_block: "fit_block"}
+
+
+class Watched(NamedTuple):
+    model: Any
+    history: Any
+    compiled: collections.Counter
+    calls: dict  # Each hot loop's last call, as (function, arguments, keyword arguments).
+
+
+@contextlib.contextmanager
+def _compilations():
+    counts = collections.Counter()
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            counts[fun_name.removeprefix("jit(").removesuffix(")")] += 1
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield counts
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def _watch(fit):
+    calls = {}
+
+    call = HotLoop.__call__
+
+    def spy(loop, *args, **kwargs):
+        calls[NAMES[loop]] = (loop, args, kwargs)
+        return call(loop, *args, **kwargs)
+
+    with pytest.MonkeyPatch.context() as patch, _compilations() as compiled:
+        patch.setattr(HotLoop, "__call__", spy)
+        return Watched(*fit(), compiled, calls)
+
+
+@pytest.fixture
+def unchecked():
+    """Turns the run-time checks off, so that bad input meets the errors that users get."""
+    jaxtyping.config.update("jaxtyping_disable", True)
+    yield
+    jaxtyping.config.update("jaxtyping_disable", False)
+
+
+@pytest.fixture(scope="session")
+def watch():
+    """Runs a fit, and notes what it compiled and how it called the hot loops."""
+    return _watch
+
+
+@pytest.fixture(scope="session")
+def checkpoints(tmp_path_factory):
+    """The folder in which each of the shared fits leaves its checkpoint."""
+    return tmp_path_factory.mktemp("checkpoints")
+
+
+@pytest.fixture(scope="session")
+def fitted(checkpoints):
+    """The shared fits by name, each made when first asked for."""
+    return functools.cache(
+        lambda name: _watch(lambda: cases.FITS[name](checkpoint=checkpoints / name))
+    )
+
+
+@pytest.fixture(scope="session")
+def model(fitted):
+    return fitted("plain").model
+
+
+@pytest.fixture(scope="session")
+def elsewhere():
+    """Runs jobs of `elsewhere.py` side by side, each in a new process, to their expected end."""
+
+    def run(*jobs, code=0):
+        # Without a proxy, so that the processes reach each other directly.
+        env = {name: v for name, v in os.environ.items() if not name.lower().endswith("_proxy")}
+        processes = [
+            subprocess.Popen(
+                [sys.executable, "-m", "tests.elsewhere", *map(str, job)],
+                cwd=Path(__file__).parents[1],
+                env=env | {"JAX_PLATFORMS": "cpu", "PYTHONHASHSEED": "random"},
+                stderr=subprocess.PIPE,
+                text=True,
+            )
+            for job in jobs
+        ]
+        try:
+            for process in processes:
+                _, errors = process.communicate(timeout=600)
+                assert process.returncode == code, errors
+        finally:
+            for process in processes:
+                process.kill()
+
+    return run

@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 
 import fsbm_sde as fsbm
 
+pytestmark = pytest.mark.slow
+
 KEY, N = jr.key(0), 1024
 SMALL = {"steps": 400, "bridges": 2048, "rounds": 2, "progress": False, "key": KEY}
 both_ways = pytest.mark.parametrize("direction", ["forward", "backward"])
@@ -74,7 +76,6 @@ def test_a_few_pairs_decide_the_pairing(paired, direction):
     assert right_cluster(paired[0], direction) >= 0.98
 
 
-@pytest.mark.slow
 def test_algorithm_1_as_printed_reaches_the_target_but_ignores_the_pairing():
     guidance = fsbm.DistanceGuidance(norm="l1")
     model, history = fsbm.fit(
@@ -165,7 +166,6 @@ class Herd(fsbm.AbstractPopulationPrior):
         return field - x
 
 
-@pytest.mark.slow
 def test_a_live_prior_follows_the_particles_and_a_frozen_one_does_not():
     source, target = normal(0) - 1, normal(1) + 1
     model, _ = fsbm.fit(source, target, sigma=1.0, prior=Herd(), **SMALL)

@@ -6,12 +6,25 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import pytest
+from jaxtyping import TypeCheckError
 
 import fsbm_sde
+from fsbm_sde._paths.spline import combine_knots
 
 ROOT = Path(fsbm_sde.__file__).parent
-CORE = ["_arrays", "_paths", "_sde", "_objective", "_coupling", "_training"]
+LAYERS = [
+    {"_arrays"},
+    {"_regression", "_paths"},
+    {"_sde"},
+    {"_objective", "_lightsb"},
+    {"_coupling", "_matching", "_model"},
+    {"_defaults"},
+    {"_training"},
+]
+BENEATH = {part: set().union(*LAYERS[:i]) for i, layer in enumerate(LAYERS) for part in layer}
+CORE = sorted(BENEATH)
 AROUND = ["latent", "metrics", "plot", "images", "tasks"]
 
 
@@ -35,7 +48,12 @@ def test_every_part_has_its_place():
 @pytest.mark.parametrize("part", CORE)
 def test_imports_go_one_way(part):
     for file in (ROOT / part).rglob("*.py"):
-        assert set(imported_parts(file)) <= set(CORE[: CORE.index(part) + 1]), file
+        assert set(imported_parts(file)) <= {part, *BENEATH[part]}, file
+
+
+def test_the_maths_has_its_shapes_checked_while_the_tests_run():
+    with pytest.raises(TypeCheckError, match="combine_knots"):
+        combine_knots(jnp.ones(3), jnp.ones((4, 2)))
 
 
 def test_the_export_list_is_the_public_names():
@@ -46,4 +64,4 @@ def test_the_export_list_is_the_public_names():
 def test_importing_the_package_loads_nothing_slow_or_optional():
     code = "import sys, fsbm_sde; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"ott", "matplotlib", "PIL", "pandas", "sklearn"} & set(loaded)
+    assert not {"ott", "ot", "matplotlib", "PIL", "pandas", "sklearn"} & set(loaded)

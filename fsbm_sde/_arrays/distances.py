@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from .types import HostPoints
 
@@ -14,7 +14,9 @@ def blocks(rows: int, size: int = BLOCK) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
-def squared_distances(x: HostPoints, y: HostPoints) -> Float[np.ndarray, "n m"]:
+def squared_distances(
+    x: Real[np.ndarray, "n dim"], y: Real[np.ndarray, "m dim"]
+) -> Float[np.ndarray, "n m"]:
     """All squared distances in float64, centred first so that offsets cost no precision."""
     centre = y.mean(0, dtype=np.float64)
     x, y = x - centre, y - centre

@@ -7,6 +7,7 @@ import hashlib
 import json
 import os
 import secrets
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,16 +17,22 @@ import safetensors
 import safetensors.numpy
 
 FilePath: TypeAlias = str | os.PathLike[str]
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "fsbm_sde"
 _Class = TypeVar("_Class", bound=type)
 _STORABLE: dict[str, type] = {}
+_FORMER: dict[str, Callable[..., object]] = {}
 
 
 def storable(cls: _Class) -> _Class:
     """Lets files hold this dataclass. Its name and field names become part of the format."""
     _STORABLE[cls.__name__] = cls
     return cls
+
+
+def formerly(name: str) -> Callable[[Callable[..., object]], Callable[..., object]]:
+    """Lets a function build, from its fields, what older formats hold as a class of this name."""
+    return lambda build: _FORMER.setdefault(name, build)
 
 
 def _encode(node: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -55,7 +62,10 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return arrays[node["array"]]
     if "dict" in node:
         return {name: _decode(value, arrays) for name, value in node["dict"].items()}
-    cls = _STORABLE[node["type"]]  # A name only ever selects from this table; nothing is imported.
+    # A name only ever selects from these tables; nothing is imported.
+    if node["type"] in _FORMER:
+        return _FORMER[node["type"]](**_decode({"dict": node["fields"]}, arrays))
+    cls = _STORABLE[node["type"]]
     instance = object.__new__(cls)
     for field in dataclasses.fields(cls):
         # Each field that came after format 1 defaults to None, and so an older file may lack it.

@@ -1,21 +1,28 @@
 """Types that the whole package shares."""
 
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-Time: TypeAlias = Float[Array, ""]
-Scalar: TypeAlias = Float[Array, ""]
-Point: TypeAlias = Float[Array, " dim"]
-Points: TypeAlias = Float[Array, "n dim"]
-HostPoints: TypeAlias = Float[np.ndarray, "n dim"]
-HostPaths: TypeAlias = Float[np.ndarray, "n times dim"]
-HostTimes: TypeAlias = Float[np.ndarray, " times"]
-AnyArray: TypeAlias = Any  # NumPy's between compiled calls, and JAX's within them.
+# Arrays are NumPy's between compiled calls, and JAX's within them. The tests check shapes against
+# this union. Pyright knows no shapes, and would only object to the mixing.
+if TYPE_CHECKING:
+    AnyArray: TypeAlias = Any
+else:
+    AnyArray = Array | np.ndarray | np.generic
+
+Time: TypeAlias = Float[AnyArray, ""]
+Scalar: TypeAlias = Float[AnyArray, ""]
+Point: TypeAlias = Float[AnyArray, " dim"]
+Points: TypeAlias = Float[AnyArray, "n dim"]
+# A leading underscore leaves a length free, so that two sets in one call may differ in size.
+HostPoints: TypeAlias = Float[np.ndarray, "_rows dim"]
+HostPaths: TypeAlias = Float[np.ndarray, "_rows _times dim"]
+HostTimes: TypeAlias = Float[np.ndarray, " _times"]
 Direction: TypeAlias = Literal["forward", "backward"]
 Sampler: TypeAlias = Callable[[PRNGKeyArray, int], Any]
 
@@ -25,7 +32,7 @@ Data: TypeAlias = Any
 
 def scalar(value: Any) -> Scalar:
     """A float32 on the host: an argument to compiled functions that ties them to no device."""
-    return cast(Scalar, np.asarray(value, np.float32))
+    return np.asarray(value, np.float32)
 
 
 def is_traced(*trees: Any) -> bool:

@@ -10,7 +10,7 @@ from .._arrays.random import even_draws, host_rng
 from .._arrays.types import HostPoints
 from .._paths.keypoints import Keypoints
 
-Rows = Int[np.ndarray, " count"]
+Rows = Int[np.ndarray, " _count"]
 
 
 class AbstractCoupling(eqx.Module):

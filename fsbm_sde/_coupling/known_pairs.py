@@ -31,7 +31,7 @@ def locate(samples: HostPoints, known: HostPoints) -> tuple[HostPoints, Rows]:
     return np.vstack([samples, *missing]) if missing else samples, np.array(rows)
 
 
-def draw_pairs(
+def couple_with_known(
     coupling: AbstractCoupling,
     source: HostPoints,
     target: HostPoints,

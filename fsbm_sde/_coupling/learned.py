@@ -10,8 +10,8 @@ from .._arrays.distances import BLOCK, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.types import HostPoints
 from .._paths.keypoints import Keypoints
-from .._sde.regression import Regression
-from .._sde.regression_fit import fit_regression
+from .._regression.kernel import Regression
+from .._regression.ridge import fit_regression
 from .base import AbstractCoupling, Rows, require_keypoints
 from .sinkhorn import Matrix, check_solve, conditionals, draw_from_plans, log_plan, random_blocks
 

@@ -13,9 +13,11 @@ from .._arrays.checks import DivergenceError, as_count, as_positive, check_finit
 from .._arrays.distances import BLOCK
 from .._arrays.random import even_draws
 from .._arrays.threads import map_in_threads
+from .._arrays.types import AnyArray
 from .base import Rows
 
 Matrix = Float[np.ndarray, "rows columns"]
+_Lots = tuple[Rows, Float[np.ndarray, " _count"]]
 _TOLERANCE = 0.01
 
 
@@ -28,7 +30,9 @@ def check_solve(epsilon: float | None, relaxation: float, iterations: int) -> No
 
 
 @eqx.filter_jit
-def _potentials(cost: Any, tau: float, iterations: int) -> tuple[Any, Any]:
+def _potentials(
+    cost: Float[AnyArray, "rows columns"], tau: float, iterations: int
+) -> tuple[Float[AnyArray, " rows"], Float[AnyArray, " columns"]]:
     # OTT takes seconds to import, and many fits never need it.
     from ott.geometry.geometry import Geometry
     from ott.solvers import linear
@@ -75,7 +79,7 @@ def conditionals(log: Matrix) -> Matrix:
     return weights / weights.sum(1, keepdims=True)
 
 
-def _lots(rows: int, count: int, rng: np.random.Generator) -> tuple[Rows, Float[np.ndarray, " n"]]:
+def _lots(rows: int, count: int, rng: np.random.Generator) -> _Lots:
     """The rows that seek a partner, and a uniform number for each."""
     return even_draws(rng, rows, max(count, 1))[:count], rng.random(count)
 
@@ -112,17 +116,18 @@ def draw_from_plans(
     leaves no sample out.
     """
     blocks = list(random_blocks(sizes, count, rng, block))
-    shares = np.diff(np.linspace(0, count, len(blocks) + 1).astype(int))
+    shares = np.diff(np.linspace(0, count, len(blocks) + 1).astype(int)).tolist()
     # Drawn beforehand, so that the order in which the threads finish changes nothing.
     jobs = [
         (rows, columns, _lots(len(rows), n // 2, rng), _lots(len(columns), n - n // 2, rng))
         for (rows, columns), n in zip(blocks, shares, strict=True)
     ]
 
-    def draw(job: Any) -> list[Rows]:
+    def draw(job: tuple[Rows, Rows, _Lots, _Lots]) -> list[Rows]:
         rows, columns, there, back = job
         log = plan(rows, columns)
-        i, j = np.r_[there[0], _partners(log.T, *back)], np.r_[_partners(log, *there), back[0]]
+        i = np.concatenate([there[0], _partners(log.T, *back)])
+        j = np.concatenate([_partners(log, *there), back[0]])
         return [rows[i], columns[j]]
 
     i, j = np.hstack(map_in_threads(draw, jobs))

@@ -24,6 +24,10 @@ class PathProblem(eqx.Module):
     sigma: Scalar
 
     @property
+    def has_routes(self) -> bool:
+        return self.keypoints is not None and self.keypoints.are_routes
+
+    @property
     def is_kinetic(self) -> bool:
         """Whether the objective is the control's energy alone."""
         objective = self.objective  # A subclass may add terms of its own.

@@ -20,7 +20,7 @@ from .costs import ObstacleCost
 from .lagrangian import Lagrangian
 from .obstacles import SignedDistance
 from .problem import PathProblem, check_problem
-from .spline_fit import fit_splines
+from .spline_fit import SplineRates, fit_splines
 
 _ROUTE_TIMES = 49
 
@@ -37,6 +37,7 @@ def _best_bends(
             x1,
             anchor_time=0,
             steps=steps,
+            rates=SplineRates(),
             key=next_key(rng),
             times=48,
             pace=pace,

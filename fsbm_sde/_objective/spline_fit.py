@@ -1,7 +1,8 @@
 """Fits one Gaussian spline bridge per pair, by minimising an objective."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays.compilation import HotLoop
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows
 from .._arrays.random import host_rng
-from .._arrays.types import HostPaths, Points, Scalar, Time, scalar
+from .._arrays.types import AnyArray, HostPaths, HostPoints, Point, Points, Scalar, Time, scalar
 from .._paths.bridge import BridgeMoments, GaussianBridge
 from .._paths.keypoints import Anchor, anchor_on_guide
 from .._paths.spline import KNOTS, energy_modes, knot_times
@@ -26,16 +27,29 @@ from .problem import PathProblem
 _TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
 _GROUP = 64  # Bridges that see each other as their crowd.
 _MARGIN = 1e-3
-_BEND_RATE = 0.2
-_WIDTH_RATE = 1.0
+
+# The bend and the log width; and those with Adam's state and each pair's objective.
+Splines: TypeAlias = tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"]]
+_Carry: TypeAlias = tuple[Splines, optax.OptState, Float[Array, " n"]]
+
+
+class SplineRates(NamedTuple):
+    """Adam's step sizes: the mean's, in units of its reach, and the log width's.
+
+    The reach is the prior's push, plus the share `journey` of the pairs' mean journey.
+    """
+
+    bend: float = 0.2
+    width: float = 1.0
+    journey: float = 1.0
 
 
 class SplineDraws(eqx.Module):
     """The random times and noises of each step, which all pairs share."""
 
-    times: Float[Any, "steps times"]
-    weights: Float[Any, "steps times"]
-    noise: Float[Any, "steps times dim"]
+    times: Float[AnyArray, "*steps times"]
+    weights: Float[AnyArray, "*steps times"]
+    noise: Float[AnyArray, "*steps times dim"]
 
     @classmethod
     def make(cls, rng: np.random.Generator, steps: int, times: int, dim: int) -> "SplineDraws":
@@ -59,7 +73,7 @@ def _running_costs(
 ) -> Float[Array, " group"]:
     """The objective at time `t` for a group of bridges."""
 
-    def at_point(x: Any, drift: Any, other: Any, anchor: Anchor | None) -> Scalar:
+    def at_point(x: Point, drift: Point, other: Point, anchor: Anchor | None) -> Scalar:
         if anchor is not None and problem.keypoints is not None:
             # Times that are visibly the same for all turn interpolation into one matrix product.
             anchor = dataclasses.replace(anchor, ts=jnp.asarray(problem.keypoints.ts))
@@ -77,7 +91,7 @@ def _running_costs(
 
 
 def _anchors(
-    problem: PathProblem, starts: Points, guides: Float[Array, "n times dim"] | None, time: Time
+    problem: PathProblem, starts: Points, guides: Float[AnyArray, "n times dim"] | None, time: Time
 ) -> Anchor | None:
     keypoints, neighbours = problem.keypoints, problem.objective.neighbours
     if keypoints is None or neighbours == 0:
@@ -103,10 +117,11 @@ def fit_block(
     problem: PathProblem,
     x0: Points,
     x1: Points,
-    first_bend: Float[Array, "n knots dim"] | None,
-    guides: Float[Array, "n times dim"] | None,
+    first_bend: Float[AnyArray, "n knots dim"] | None,
+    guides: Float[AnyArray, "n times dim"] | None,
     anchor_time: Time,
     journey: Scalar,
+    rates: SplineRates,
     draws: SplineDraws,
     key: PRNGKeyArray,
     mesh: Mesh | None,
@@ -118,29 +133,27 @@ def fit_block(
     if first_bend is None:
         first_bend = zeros if anchors is None else _route_bend(anchors)
 
-    # Steps follow the journeys and the prior's push, so they suit data of any scale. A start from a
-    # route is already close, unless the prior pushes it away.
+    # Steps follow the journeys and the prior's push, so they suit data of any scale.
     push = jax.vmap(lambda x: problem.prior(jnp.float32(0.5), x))((x0 + x1) / 2)
-    reach = journey * (1 if anchors is None else 0.2) + jnp.sqrt(jnp.mean(push**2))
-    # Energy alone has a smooth optimum near the Brownian bridge, which long steps only jitter.
-    care = 0.3 if problem.is_kinetic else 1.0
-    stride = care * _BEND_RATE * reach.astype(jnp.float32)
+    reach = journey * rates.journey + jnp.sqrt(jnp.mean(push**2))
+    stride = rates.bend * reach.astype(jnp.float32)
 
-    def splines(weights: Any) -> tuple[Any, Any]:
+    def splines(weights: Splines) -> Splines:
         bend, width = (jnp.einsum("km,nmd->nkd", energy_modes(KNOTS), w) for w in weights)
-        return first_bend + stride * bend, care * _WIDTH_RATE * width
+        return first_bend + stride * bend, rates.width * width
 
-    def total_cost(weights: Any, draw: SplineDraws, key: PRNGKeyArray) -> tuple[Scalar, Any]:
+    def total_cost(
+        weights: Splines, draw: SplineDraws, key: PRNGKeyArray
+    ) -> tuple[Scalar, Float[Array, " n"]]:
         bridges, group = GaussianBridge(x0, x1, *splines(weights)), min(_GROUP, len(x0))
 
-        def at_time(t: Time, noise: Any, key: PRNGKeyArray) -> Float[Array, " n"]:
+        def at_time(t: Time, noise: Point, key: PRNGKeyArray) -> Float[Array, " n"]:
             groups = jax.tree.map(
                 lambda leaf: leaf.reshape(-1, group, *leaf.shape[1:]),
                 (bridges.at(t, problem.sigma), anchors),
             )
-            return jax.vmap(lambda m, a: _running_costs(problem, m, a, t, noise, key))(
-                *groups
-            ).ravel()
+            of_group = functools.partial(_running_costs, problem, t=t, noise=noise, key=key)
+            return jax.vmap(lambda group: of_group(*group))(groups).ravel()
 
         keys = jr.split(key, len(draw.times))
         costs = draw.weights @ jax.vmap(at_time)(draw.times, draw.noise, keys)
@@ -149,36 +162,40 @@ def fit_block(
 
     steps = len(draws.times)
     adam = optax.scale_by_adam(b1=0.7, b2=0.99)
-    rates = ((1 + np.cos(np.pi * np.arange(steps) / steps)) / 2).astype(np.float32)
+    decay = ((1 + np.cos(np.pi * np.arange(steps) / steps)) / 2).astype(np.float32)
     shares = (np.arange(steps) >= steps - min(steps, 8)).astype(np.float32) / min(steps, 8)
 
-    def descend(carry: Any, inputs: Any) -> tuple[Any, None]:
-        (weights, state, final), (draw, rate, share, key) = carry, inputs
+    def descend(
+        carry: _Carry, inputs: tuple[SplineDraws, Scalar, Scalar, PRNGKeyArray]
+    ) -> tuple[_Carry, None]:
+        weights, state, final = carry
+        draw, rate, share, key = inputs
         gradients, costs = jax.grad(total_cost, has_aux=True)(weights, draw, key)
         updates, state = adam.update(gradients, state)
         weights = jax.tree.map(lambda w, u: w - rate * u, weights, updates)
         return (weights, state, final + share * costs.astype(final.dtype)), None
 
     carry = ((zeros, zeros), adam.init((zeros, zeros)), zeros[:, 0, 0])
-    inputs = (draws, rates, shares, jr.split(key, steps))
+    inputs = (draws, decay, shares, jr.split(key, steps))
     (weights, _, final), _ = jax.lax.scan(descend, carry, inputs)
     return replicate((*splines(weights), final), mesh)
 
 
 def fit_splines(
     problem: PathProblem,
-    x0: Any,
-    x1: Any,
+    x0: HostPoints,
+    x1: HostPoints,
     *,
     anchor_time: float,
     steps: int,
+    rates: SplineRates,
     key: PRNGKeyArray,
     mesh: Mesh | None = None,
     times: int = _TIMES,
     pace: float = 1.0,
     first_bend: Float[np.ndarray, "n knots dim"] | None = None,
     guides: HostPaths | None = None,
-) -> tuple[GaussianBridge, Float[Any, " n"] | None]:
+) -> tuple[GaussianBridge, Float[AnyArray, " n"] | None]:
     """The bridges between the pairs, and each one's objective (None where none was fitted).
 
     `guides` gives each pair a route of its own, at the keypoints' times, in place of the nearest.
@@ -190,9 +207,12 @@ def fit_splines(
     groups = min(max(block_rows(32) // dim, 1), -(-len(x0) // _GROUP))
     time = scalar(anchor_time)
 
-    def run(pairs: tuple[Points, Points, Any, Any], key: PRNGKeyArray) -> Any:
+    def run(pairs: tuple[np.ndarray | None, ...], key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         draws = SplineDraws.make(host_rng(key), steps, times, dim)
-        return fit_block(problem, *pairs, time, journey, draws, key, mesh)
+        x0, x1, first_bend, guides = pairs
+        return fit_block(
+            problem, x0, x1, first_bend, guides, time, journey, rates, draws, key, mesh
+        )
 
     bend, log_width, costs = map_blocks(
         run, (x0, x1, first_bend, guides), groups * _GROUP, host_rng(key), threads=mesh is None

@@ -1,32 +1,33 @@
 """The Gaussian spline bridge between two points."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from .._arrays.checks import check_direction
-from .._arrays.types import Direction
+from .._arrays.types import AnyArray, Direction
 from .spline import basis, combine_knots
 
 
 class BridgeMoments(eqx.Module):
     """A bridge's mean m and standard deviation γ at one time, and their rates of change."""
 
-    mean: Float[Array, "*pairs dim"]
-    std: Float[Array, "*pairs dim"]
-    velocity: Float[Array, "*pairs dim"]
-    widening: Float[Array, "*pairs dim"]
+    mean: Float[AnyArray, "*pairs dim"]
+    std: Float[AnyArray, "*pairs dim"]
+    velocity: Float[AnyArray, "*pairs dim"]
+    widening: Float[AnyArray, "*pairs dim"]
 
-    def sample(self, noise: Float[Array, "*pairs dim"]) -> Float[Array, "*pairs dim"]:
+    def sample(self, noise: Float[AnyArray, "*pairs dim"]) -> Float[AnyArray, "*pairs dim"]:
         """The point m + γ·noise."""
         return self.mean + self.std * noise
 
     def drift(
-        self, noise: Float[Array, "*pairs dim"], sigma: ArrayLike, direction: Direction = "forward"
-    ) -> Float[Array, "*pairs dim"]:
+        self,
+        noise: Float[AnyArray, "*pairs dim"],
+        sigma: ArrayLike,
+        direction: Direction = "forward",
+    ) -> Float[AnyArray, "*pairs dim"]:
         """The drift at `sample(noise)` that keeps an SDE with diffusion `sigma` on the bridge."""
         check_direction(direction)
         flow = self.velocity + self.widening * noise
@@ -46,13 +47,18 @@ class GaussianBridge(eqx.Module):
         log_width: g at the inner knots.
     """
 
-    start: Float[Any, "*pairs dim"]
-    end: Float[Any, "*pairs dim"]
-    bend: Float[Any, "*pairs knots dim"]
-    log_width: Float[Any, "*pairs knots dim"]
+    start: Float[AnyArray, "*pairs dim"]
+    end: Float[AnyArray, "*pairs dim"]
+    bend: Float[AnyArray, "*pairs knots dim"]
+    log_width: Float[AnyArray, "*pairs knots dim"]
 
     @classmethod
-    def brownian(cls, start: Any, end: Any, knots: int = 0) -> "GaussianBridge":
+    def brownian(
+        cls,
+        start: Float[AnyArray, "*pairs dim"],
+        end: Float[AnyArray, "*pairs dim"],
+        knots: int = 0,
+    ) -> "GaussianBridge":
         """Brownian bridges from `start` to `end`, with room for `knots` inner knots."""
         zeros = np.zeros((*start.shape[:-1], knots, start.shape[-1]), np.float32)
         return cls(start, end, zeros, zeros)

@@ -6,7 +6,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.types import HostPoints, Points
+from .._arrays.types import HostPoints, Points, Scalar
 
 
 @eqx.filter_jit
@@ -14,7 +14,7 @@ def brownian_bridges(
     x0: Points | HostPoints,
     x1: Points | HostPoints,
     ts: Float[Array | np.ndarray, " times"],
-    sigma: float,
+    sigma: float | Scalar,
     key: PRNGKeyArray,
 ) -> Float[Array, "n times dim"]:
     """Pins a Brownian motion W at both ends, as W(t) − t W(1)."""

@@ -5,9 +5,10 @@ from jaxtyping import Int, PRNGKeyArray
 
 from .._arrays.checks import as_count, as_key, check_same_dim
 from .._arrays.convert import as_samples
-from .._arrays.distances import BLOCK, nearest, squared_distances
+from .._arrays.distances import BLOCK, nearest
 from .._arrays.random import host_rng
-from .._arrays.types import Data
+from .._arrays.seeding import kmeans_seeds
+from .._arrays.types import Data, HostPoints
 from .keypoints import Keypoints, check_keypoints
 
 _FAR = 1.5
@@ -44,17 +45,6 @@ def choose_keypoints(samples: Data, count: int, *, key: PRNGKeyArray) -> Int[np.
     return rows[_spread_out(samples[rows], count, rng)]
 
 
-def _spread_out(x: np.ndarray, count: int, rng: np.random.Generator) -> Int[np.ndarray, " count"]:
-    x = x - x.mean(0, dtype=np.float64)
-    norms = (x**2).sum(1)
-    chosen = [int(norms.argmin())]
-    gaps = squared_distances(x, x[chosen])[:, 0]
-    while len(chosen) < count:
-        weights = gaps + 1e-300
-        weights[chosen] = 0
-        trials = rng.choice(len(x), 8, p=weights / weights.sum())
-        after = (norms[trials, None] - 2 * x[trials] @ x.T + norms).clip(0, gaps)
-        best = after.sum(1).argmin()
-        chosen.append(int(trials[best]))
-        gaps = after[best]
-    return np.array(chosen)
+def _spread_out(x: HostPoints, count: int, rng: np.random.Generator) -> Int[np.ndarray, " count"]:
+    central = int(np.sum((x - x.mean(0, dtype=np.float64)) ** 2, axis=1).argmin())
+    return kmeans_seeds(x, count, first=central, trials=8, rng=rng)

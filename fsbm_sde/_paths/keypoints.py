@@ -1,7 +1,6 @@
 """The known pairs or routes that guide a bridge."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays.checks import as_indices, as_times, check_same_columns, check_same_dim
 from .._arrays.convert import as_numbers, as_samples, column_names
-from .._arrays.types import Data, Point, Time, is_traced
+from .._arrays.types import AnyArray, Data, Point, Time, is_traced
 from .sightings import read_sightings
 from .tracks import differ_in_timing, on_one_grid, read_tracks
 
 
 def interpolate(
-    paths: Float[Array, "k times dim"], ts: Float[Array, " times"], t: ArrayLike
+    paths: Float[AnyArray, "k times dim"], ts: Float[AnyArray, " times"], t: ArrayLike
 ) -> tuple[Float[Array, "k dim"], Float[Array, "k dim"]]:
     """Positions and velocities on piecewise straight paths, as products so that they batch well."""
     ts, t = jnp.asarray(ts), jnp.asarray(t, jnp.float32)
@@ -40,8 +39,8 @@ class Anchor(eqx.Module):
 
     start: Point
     time: Time
-    paths: Float[Array, "neighbours times dim"]
-    ts: Float[Array, " times"]
+    paths: Float[AnyArray, "neighbours times dim"]
+    ts: Float[AnyArray, " times"]
 
     def positions(self, t: ArrayLike) -> Float[Array, "neighbours dim"]:
         """Where the nearest keypoints are at time `t`."""
@@ -64,8 +63,8 @@ class Keypoints(eqx.Module):
         are_routes: Whether these are routes, and not pairs.
     """
 
-    paths: Float[Any, "k times dim"]
-    ts: Float[Any, " times"]
+    paths: Float[AnyArray, "k times dim"]
+    ts: Float[AnyArray, " times"]
     are_routes: bool = eqx.field(static=True)
 
     @classmethod
@@ -144,12 +143,12 @@ class Keypoints(eqx.Module):
         return len(self.paths)
 
     @property
-    def source(self) -> Float[Any, "k dim"]:
+    def source(self) -> Float[AnyArray, "k dim"]:
         """The keypoints at t = 0."""
         return self.paths[:, 0]
 
     @property
-    def target(self) -> Float[Any, "k dim"]:
+    def target(self) -> Float[AnyArray, "k dim"]:
         """The keypoints at t = 1."""
         return self.paths[:, -1]
 

@@ -22,7 +22,9 @@ def at_scored_times(routes: Keypoints) -> HostPaths:
 def path_energies(draws: Draws, truth: HostPaths) -> Float[np.ndarray, " n"]:
     """E|y − z| − ½ E|y − y′| for each true path z, with |·| the root mean square over time."""
 
-    def mean_distance(a: Draws, b: Draws) -> Float[np.ndarray, " n"]:
+    def mean_distance(
+        a: Draws, b: Float[np.ndarray, "n _draws times dim"]
+    ) -> Float[np.ndarray, " n"]:
         return np.sqrt(np.sum((a - b) ** 2, axis=(2, 3)) / truth.shape[1]).mean(1)
 
     count = draws.shape[1]

@@ -2,14 +2,13 @@
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
-from .._arrays.types import Time
+from .._arrays.types import AnyArray, Time
 
 KNOTS = 12  # The inner knots of a fitted bridge.
 
@@ -38,7 +37,7 @@ def basis(t: Time, knots: int) -> tuple[Float[Array, " knots"], Float[Array, " k
 
 
 def combine_knots(
-    weights: Float[Array, " knots"], values: Float[Any, "*pairs knots dim"]
+    weights: Float[Array, " knots"], values: Float[AnyArray, "*pairs knots dim"]
 ) -> Float[Array, "*pairs dim"]:
     """The weighted sum over the knots.
 

@@ -42,7 +42,7 @@ class GuidedSDE(eqx.Module):
         """
         anchoring = self.learned.anchoring
         averages = isinstance(anchoring, Router) and key is None
-        if start is None and anchoring.kind != "markov" and not averages:
+        if start is None and anchoring.sees_start and not averages:
             raise ValueError(
                 f"This drift is of the kind {anchoring.kind!r}, which depends on where the "
                 "particle started. Pass `start`."
@@ -53,7 +53,7 @@ class GuidedSDE(eqx.Module):
         if isinstance(anchoring, Router) and key is None:
             return self.learned.mean_over(s, x, anchoring.usual_itineraries(start))
         key = None if key is None else as_key(key)
-        return self.learned(s, x, anchoring.frame(x if start is None else start, key))  # pyright: ignore[reportArgumentType]
+        return self.learned(s, x, anchoring.frame(x if start is None else start, key))
 
     def control(
         self, t: ArrayLike, x: Point, start: Point | None = None, *, key: PRNGKeyArray | None = None

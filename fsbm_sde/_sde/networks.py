@@ -1,6 +1,6 @@
 """The default drift network."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from .._arrays.checks import as_count, as_key, check_returns
 from .._arrays.random import host_rng
 from .._arrays.storage import storable
 from .._arrays.types import Time
+from .drift import Network
 
 _FREQUENCIES = 16
 _FIXED_COST = 200_000  # Of starting one matrix product, in multiplications.
@@ -33,6 +34,13 @@ class _Linear(eqx.Module):
 
     def __call__(self, x: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         return x @ self.weight
+
+
+def usual_shape(dim: int) -> tuple[int, int]:
+    """The width and the number of blocks that `ResidualMLP` documents for this output size."""
+    if dim <= 4:
+        return 64, 3
+    return (128 if dim <= 128 else 256), 2
 
 
 @storable
@@ -67,9 +75,9 @@ class ResidualMLP(eqx.Module):
         blocks: int | None = None,
         key: PRNGKeyArray,
     ):
-        usual_width = 64 if out_size <= 4 else 128 if out_size <= 128 else 256
+        usual_width, usual_blocks = usual_shape(out_size)
         width = as_count(usual_width if width is None else width, "width")
-        blocks = as_count((3 if out_size <= 4 else 2) if blocks is None else blocks, "blocks")
+        blocks = as_count(usual_blocks if blocks is None else blocks, "blocks")
         rng = host_rng(as_key(key))
         self.entry = _Linear(in_size, width, rng)
         self.entry_time = _Linear(_FREQUENCIES, width, rng)
@@ -112,7 +120,7 @@ class _FoldedMLP(eqx.Module):
         return read(self.layers[-1]) + (1 + self.skip_gate(values[0])) * self.skip(x)
 
 
-def cheapest_form(network: Any, calls: int) -> Any:
+def cheapest_form(network: Any, calls: int) -> Network:
     """The same function of the same weights, in the form with fewest products over the calls."""
     if type(network) is not ResidualMLP:
         return network
@@ -128,7 +136,7 @@ def cheapest_form(network: Any, calls: int) -> Any:
     return folded if cost_of_folding + calls * after < calls * before else network
 
 
-def build_network(network: Any, in_size: int, out_size: int, key: PRNGKeyArray) -> Any:
+def build_network(network: Any, in_size: int, out_size: int, key: PRNGKeyArray) -> Network:
     """A checked network, from a module or from a factory `(in_size, out_size, *, key)`."""
     network = ResidualMLP if network is None else network
     if not isinstance(network, eqx.Module):
@@ -141,4 +149,4 @@ def build_network(network: Any, in_size: int, out_size: int, key: PRNGKeyArray) 
             ) from error
     inputs = (np.float32(0.5), np.zeros(in_size, np.float32))
     check_returns("network", network, inputs, (out_size,))
-    return network
+    return cast(Network, network)

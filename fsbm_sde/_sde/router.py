@@ -10,17 +10,19 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._arrays.checks import as_key
 from .._arrays.devices import block_rows, map_blocks
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Point, Points, Scalar, Time
 from .._paths.footprint import CHECKED_TIMES, Footprint
 from .._paths.neighbours import NeighbourKernel
 from .._paths.spline import KNOTS, basis, combine_knots, knot_times
+from .anchoring import AbstractAnchoring, AbstractFeatures, AbstractFrame
 
 _BLOCK = 1024
 
 
-class Outline(eqx.Module):
+class Outline(AbstractFeatures):
     """What the network sees of an itinerary, standardised: its ends, and its bend as a spline."""
 
     first: Float[AnyArray, "*n dim"]
@@ -34,7 +36,7 @@ class Outline(eqx.Module):
         return jnp.concatenate([self.first + s * journey + bend, journey, 5 * bend, turn])
 
 
-class Itinerary(eqx.Module):
+class Itinerary(AbstractFrame):
     """One particle's moving origin: a known route, moved onto its own start and destination.
 
     Attributes:
@@ -42,18 +44,12 @@ class Itinerary(eqx.Module):
         bend: Its offset from the straight line, at the splines' knots.
     """
 
+    first: Float[AnyArray, "*n dim"]
+    last: Float[AnyArray, "*n dim"]
+    features: AbstractFeatures
     path: Float[AnyArray, "*n times dim"]
     ts: Float[AnyArray, "*n times"]
     bend: Float[AnyArray, "*n knots dim"]
-    features: Outline
-
-    @property
-    def first(self) -> Float[AnyArray, "*n dim"]:
-        return self.path[..., 0, :]
-
-    @property
-    def last(self) -> Float[AnyArray, "*n dim"]:
-        return self.path[..., -1, :]
 
     def position(self, s: Time) -> Point:
         return _on_path(self.path, self.ts, s)[0]
@@ -97,7 +93,7 @@ def _moved(
 
 
 @storable
-class Router(eqx.Module):
+class Router(AbstractAnchoring):
     """The plan of one direction, in its own time: a mixture with one part for each route.
 
     Attributes:
@@ -127,14 +123,12 @@ class Router(eqx.Module):
     some_starts: Float[AnyArray, "few dim"]
 
     kind: ClassVar[str] = "routed"
+    sees_start: ClassVar[bool] = True
+    input_vectors: ClassVar[int] = 5  # The offset, and the outline's four.
 
-    @staticmethod
-    def input_size(dim: int) -> int:
-        """The length of the network's input: the offset, and four vectors of the outline."""
-        return 5 * dim
-
-    def frame(self, start: Point, key: PRNGKeyArray) -> Itinerary:
+    def frame(self, start: Point, key: PRNGKeyArray | None) -> Itinerary:
         """Draws a destination for a particle that leaves from `start`, and then a way there."""
+        key = as_key(key)
         routes, arrivals = jnp.asarray(self.routes), jnp.asarray(self.arrivals)
         uniform = jr.uniform(key, (4 + len(self.fades),), jnp.float32)
         weights = self.leaving(jnp.sum((routes[:, 0] - start[None]) ** 2, axis=1)) * self.appeal
@@ -165,7 +159,7 @@ class Router(eqx.Module):
         centre = jnp.mean(self.routes, axis=(0, 1))
         unit = jnp.sqrt(jnp.mean(jnp.var(self.routes, axis=(0, 1)))) + 1e-30
         outline = Outline((start - centre) / unit, (end - centre) / unit, bend / unit)
-        return Itinerary(path, ts, bend, outline)
+        return Itinerary(start, end, outline, path, ts, bend)
 
 
 @eqx.filter_jit

@@ -1,7 +1,6 @@
 """Simulates sets of particles, controlled or not."""
 
 import dataclasses
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -16,7 +15,8 @@ from .._arrays.checks import as_count, as_key, as_positive, as_times, check_fini
 from .._arrays.compilation import HotLoop
 from .._arrays.convert import as_model_input, as_samples
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_host
-from .._arrays.types import Data, Points, Scalar, Time, is_traced
+from .._arrays.types import AnyArray, Data, Points, Scalar, Time, is_traced
+from .anchoring import Markov
 from .drift import Drift
 from .guided import GuidedSDE
 from .networks import cheapest_form
@@ -36,8 +36,8 @@ def simulate_block(
     live: GuidedSDE | None,
     sigma: Scalar,
     x: Points,
-    grid: Float[Any, " nodes"],
-    saved: Int[Any, " times"],
+    grid: Float[AnyArray, " nodes"],
+    saved: Int[AnyArray, " times"],
     key: PRNGKeyArray,
     solver: str,
     mesh: Mesh | None,
@@ -71,15 +71,15 @@ def simulate_block(
 def simulate_guided(
     sde: GuidedSDE,
     sigma: Scalar,
-    x: Any,
-    own_times: Any,
+    x: Points,
+    own_times: Float[AnyArray, " times"],
     key: PRNGKeyArray | np.random.Generator,
     *,
     solver: str,
     steps: int,
     mesh: Mesh | None,
     live: bool = False,
-) -> Float[Any, "n times dim"]:
+) -> Float[AnyArray, "n times dim"]:
     """Paths at the direction's own times, in blocks unless the particles interact."""
     grid, saved = step_grid(steps, own_times)
     live = live and depends_on_population(sde.prior)
@@ -87,12 +87,14 @@ def simulate_guided(
     size = min(block_rows(SIMULATION_BLOCK), 1 << (len(x) - 1).bit_length())
     sde = sde if mesh is None else to_host(sde)
 
-    def run(block: Points, key: PRNGKeyArray) -> Float[Array, "n times dim"]:
+    def run(
+        block: Float[AnyArray, "block dim"], key: PRNGKeyArray
+    ) -> Float[Array, "block times dim"]:
         drift, interacting, drawn = sde.learned, sde if live else None, None
         if isinstance(drift.anchoring, Router):
             # A router compiles slowly, so it stays out of a loop that compiles for each `saved`.
             drawn = to_host(draw_block(drift.anchoring, block, jr.fold_in(key, 1)))
-            drift = dataclasses.replace(drift, anchoring=None)
+            drift = dataclasses.replace(drift, anchoring=Markov())  # Unused, and holds no array.
         return simulate_block(
             drift, drawn, interacting, sigma, block, grid, saved, key, solver, mesh
         )
@@ -103,7 +105,13 @@ def simulate_guided(
 
 @eqx.filter_jit
 def _simulate_prior(
-    prior: AbstractPrior, sigma: Scalar, x: Any, grid: Any, saved: Any, key: Any, solver: str
+    prior: AbstractPrior,
+    sigma: Scalar,
+    x: Points,
+    grid: Float[AnyArray, " nodes"],
+    saved: Int[AnyArray, " times"],
+    key: PRNGKeyArray,
+    solver: str,
 ) -> Float[Array, "n times dim"]:
     return solve(lambda t, y: live_drift(prior, t, y), sigma, x, grid, saved, solver, key)
 

@@ -1,15 +1,17 @@
 """Steps a Diffrax solver over a fixed grid of times."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import lineax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays.types import Points, Scalar, Time
+from .._arrays.types import AnyArray, Points, Scalar, Time
+
+# The particles, the solver's own state, and the positions recorded so far.
+_Carry = tuple[Points, PyTree, Float[Array, "rows n dim"]]
 
 # Each is tested against analytic moments, in both directions.
 SOLVERS: dict[str, type[diffrax.AbstractSolver]] = {
@@ -27,7 +29,7 @@ SOLVERS: dict[str, type[diffrax.AbstractSolver]] = {
 }
 
 
-def solver_name(solver: Any) -> str:
+def solver_name(solver: object) -> str:
     """The name of a Diffrax solver that suits this SDE. Others are refused."""
     name = type(solver).__name__
     if SOLVERS.get(name) is not type(solver):
@@ -43,8 +45,8 @@ def solve(
     drift: Callable[[Time, Points], Points],
     sigma: Scalar,
     x: Points,
-    grid: Float[Array, " nodes"],
-    saved: Int[Array, " times"],
+    grid: Float[AnyArray, " nodes"],
+    saved: Int[AnyArray, " times"],
     solver_name: str,
     key: PRNGKeyArray,
 ) -> Float[Array, "n times dim"]:
@@ -69,8 +71,9 @@ def solve(
     # Each node writes to the row of a time that asked for it, or to a spare row at the end.
     rows = jnp.full(len(grid), len(saved)).at[saved].min(jnp.arange(len(saved)))
 
-    def advance(carry: Any, step: Any) -> tuple[Any, None]:
-        (y, state, record), (before, after, row) = carry, step
+    def advance(carry: _Carry, step: tuple[Time, Time, Int[Array, ""]]) -> tuple[_Carry, None]:
+        y, state, record = carry
+        before, after, row = step
         y, _, _, state, _ = solver.step(terms, before, after, y, None, state, False)
         return (y, state, jax.lax.dynamic_update_index_in_dim(record, y, row, 0)), None
 

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from .._arrays.types import Time, is_traced
+from .._arrays.types import AnyArray, Time, is_traced
 
 EDGE = 2.5e-4  # Bridge drifts are singular at 0 and 1, so times stay this far inside.
 _NODES = 65  # Saved models hold tables on these nodes: changing them changes the file format.
@@ -19,13 +19,13 @@ def table_times() -> Float[np.ndarray, " nodes"]:
     return _cosine_grid(_NODES - 1)
 
 
-def look_up(tables: PyTree[Float[Array, "nodes ..."]], t: Time) -> PyTree[Array]:
+def look_up(tables: PyTree[Shaped[AnyArray, "nodes ..."]], t: Time | float) -> PyTree[Array]:
     """Interpolates tables that hold one row for each of `table_times()`."""
     nodes = jnp.asarray(table_times())
     left = jnp.sum(nodes[1:-1] <= t)
     weight = jnp.clip((t - nodes[left]) / (nodes[left + 1] - nodes[left]), 0, 1)
 
-    def blend(table: Array) -> Array:
+    def blend(table: AnyArray) -> Array:
         table = jnp.asarray(table)
         return table[left] + weight * (table[left + 1] - table[left])
 

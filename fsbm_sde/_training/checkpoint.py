@@ -14,14 +14,14 @@ import numpy as np
 
 from .._arrays import storage
 from .._arrays.devices import hosts
+from .._defaults.options import Options
+from .._matching.optimiser import first_update
+from .._model.model import for_file, map_sdes
+from .._model.user_code import OwnPart, array_leaves, restore
 from .._objective.problem import example_point
 from .._paths.keypoints import Keypoints
 from .._sde.population import live_drift
-from .model import for_file, map_sdes
-from .optimiser import first_update
-from .options import Options
-from .own_parts import OwnPart, array_leaves, restore
-from .state import State
+from .fit_state import State
 
 
 def _digest(*trees: Any) -> str:
@@ -57,9 +57,8 @@ def fingerprints(state: State) -> dict[str, str]:
     settings, network = setup.settings, setup.first_network
     problem, dim = settings.problem, setup.source.samples.shape[1]
     point = example_point(problem, dim)
-    inputs = np.zeros(setup.source.anchoring.input_size(dim), np.float32)
-    plain = {name: v for name, v in vars(settings).items() if isinstance(v, str | int | float)}
-    plain |= {"columns": state.model.columns}
+    inputs = np.zeros(settings.drift.input_vectors * dim, np.float32)
+    plain = settings.plain_values() | {"columns": state.model.columns}
     del plain["rounds"]
     with jax.enable_x64(False):
         return {

@@ -10,14 +10,14 @@ from tqdm.auto import tqdm
 from .._arrays.devices import check_hosts_agree
 from .._arrays.storage import FilePath
 from .._arrays.types import Data, Sampler
+from .._defaults.options import Options
+from .._model.model import Model
 from .._paths.keypoints import Keypoints
 from .checkpoint import Checkpoint, pinned_options
+from .fit_state import State
 from .history import History
-from .model import Model
-from .options import Options
 from .round import step
 from .start import init
-from .state import State
 
 
 class FitInterrupted(KeyboardInterrupt):

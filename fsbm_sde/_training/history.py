@@ -66,6 +66,7 @@ class History:
         route_trial: The path energy scores that chose the drift: of "routed", "markov" and
             "copying", on known routes left out in turn. They come from closed-form stand-ins, and
             not from the trained model. None where there was no such choice to make.
+        reasons: For each default that `fit` chose, why.
     """
 
     settings: dict[str, Any]
@@ -76,10 +77,12 @@ class History:
     uncovered: float | None
     setup_seconds: float
     route_trial: dict[str, float] | None = None
+    reasons: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __str__(self) -> str:
         lines = [
             ", ".join(f"{name}={_show(value)}" for name, value in self.settings.items()),
+            *(f"  {self._setting(name)}: {reason}" for name, reason in self.reasons.items()),
             "round direction  steps network     loss validation   distance pair error seconds",
         ]
         lines += [
@@ -94,7 +97,7 @@ class History:
             f"sampling noise reaches {self.distance_floor:.2g}."
         )
         if self.route_trial is not None:
-            lines.append(_trial(self.route_trial, self.settings.get("drift")))
+            lines.append(_trial(self.route_trial))
         lines += [_path_scores(r) for r in self.rounds[-2:] if r.path_score is not None]
         if self.leave_one_out_error is not None:
             lines.append(f"Regression misses held-out pairs by {self.leave_one_out_error:.3g}.")
@@ -102,13 +105,13 @@ class History:
             lines.append(f"{self.uncovered:.0%} of the source lies far from every keypoint.")
         return "\n".join(lines)
 
+    def _setting(self, name: str) -> str:
+        return f"{name}={_show(self.settings[name])}" if name in self.settings else name
 
-def _trial(scores: dict[str, float], drift: str | None) -> str:
+
+def _trial(scores: dict[str, float]) -> str:
     listed = ", ".join(f"{name} {score:.3g}" for name, score in scores.items())
-    text = f"Before training, left-out routes gave these path energy scores: {listed}."
-    if drift == "markov" and scores["routed"] < scores["markov"]:
-        text += "\nThe drift stays Markov, since sigma scatters a path by more than that gap."
-    return text
+    return f"Before training, left-out routes gave these path energy scores: {listed}."
 
 
 def _path_scores(record: Round) -> str:

@@ -15,20 +15,19 @@ from .._arrays.random import host_rng, next_key
 from .._arrays.sides import read_sides
 from .._arrays.types import Data, HostPoints, Sampler
 from .._coupling.base import AbstractCoupling, Rows
-from .._coupling.known_pairs import draw_pairs, locate
+from .._coupling.end_regression import regress_ends
+from .._coupling.known_pairs import couple_with_known, locate
 from .._coupling.route_plan import fit_router, straightened
+from .._defaults.options import Options
+from .._defaults.pair_trial import PairTrial
+from .._defaults.settings import Settings, settle
+from .._model.model import Model
 from .._paths.coverage import uncovered_share
 from .._paths.keypoints import Keypoints, check_keypoints, reversed_in_time
-from .._sde.drift import Anchoring
+from .._sde.anchoring import Anchored, Markov, Remainder
 from .._sde.networks import build_network
-from .._sde.router import Router
-from .anchoring import fit_anchoring
+from .fit_state import SCORED_ROWS, Setup, Side, State
 from .history import History
-from .model import Model
-from .options import Options
-from .pair_report import PairReport
-from .settings import Settings, settle
-from .state import SCORED_ROWS, Setup, Side, State
 
 _SAMPLER_DRAWS = 32768
 _LEAST_ROWS_TO_HOLD_BACK = 50
@@ -50,7 +49,7 @@ def _coupled_sides(
     rng: np.random.Generator,
 ) -> tuple[Side, Side]:
     """The two sides, paired by a static coupling."""
-    coupled = draw_pairs(
+    coupled = couple_with_known(
         coupling,
         *samples,
         known,
@@ -61,11 +60,13 @@ def _coupled_sides(
     )
 
     def side(here: int) -> Side:
-        x, ends = samples[here], samples[1 - here][coupled[1 - here]]
+        x, far = samples[here], samples[1 - here]
         held_back = _hold_back(len(x), known[here], rng) & settings.early_stopping
-        anchoring, guesses = fit_anchoring(
-            settings.drift, x, coupled[here], ends, known[here], samples[1 - here][known[1 - here]]
-        )
+        if not settings.drift.sees_start:
+            return Side(x, known[here], coupled[here], held_back, Markov(), None)
+        ends, partners = far[coupled[1 - here]], far[known[1 - here]]
+        regressions, guesses = regress_ends(x, coupled[here], ends, known[here], partners)
+        anchoring = cast(type[Anchored | Remainder], settings.drift)(regressions)
         return Side(x, known[here], coupled[here], held_back, anchoring, guesses)
 
     return side(0), side(1)
@@ -120,14 +121,13 @@ def init(
         source, i = locate(source, np.asarray(keypoints.source))
         target, j = locate(target, np.asarray(keypoints.target))
         complete = len(np.unique(i)) == len(source) and len(np.unique(j)) == len(target)
-        known, pairs = (i, j), PairReport.make(keypoints, complete, rng)
+        known, pairs = (i, j), PairTrial.make(source, target, keypoints, complete, rng)
     samples, error = (source, target), None if pairs is None else pairs.error
 
     with jax.enable_x64(False):
         settings = settle(options, source, target, keypoints, pairs)
-        routed = settings.drift == "routed"
-        in_size = (Router if routed else Anchoring(settings.drift, ())).input_size(dim)
-        network = build_network(options.get("network"), in_size, dim, next_key(rng))
+        in_size = settings.drift.input_vectors * dim
+        network = build_network(settings.network, in_size, dim, next_key(rng))
         if settings.coupling is None:
             sides = _routed_sides(samples, settings, rng)
         else:
@@ -144,6 +144,7 @@ def init(
         uncovered=uncovered,
         setup_seconds=time.perf_counter() - began,
         route_trial=settings.route_trial,
+        reasons=settings.reasons,
     )
     sigma = settings.problem.sigma
     model = Model(None, None, sigma, settings.solver, settings.solver_steps, columns)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 import fsbm_sde as fsbm
-from fsbm_sde._coupling.known_pairs import draw_pairs, locate
+from fsbm_sde._coupling.known_pairs import couple_with_known, locate
 from fsbm_sde._coupling.sinkhorn import log_plan, random_blocks
 
 KEY, N = jr.key(0), 256
@@ -130,7 +130,7 @@ class Sorted(fsbm.AbstractCoupling):
 
 
 def draw(coupling, x, y, known=NO_PAIRS, count=N):
-    return draw_pairs(coupling, x, y, known, None, sigma=1.0, count=count, key=KEY)
+    return couple_with_known(coupling, x, y, known, None, sigma=1.0, count=count, key=KEY)
 
 
 def test_a_coupling_of_ones_own_sees_only_the_unpaired_rows():
@@ -195,6 +195,7 @@ PAIR = fsbm.Keypoints.from_pairs([[0, 0]], [[1, 1]])
         (lambda: fsbm.plan_routes(PAIR, lambda t, x: x, key=KEY), "`costs` <lambda> returned"),
     ],
 )
+@pytest.mark.usefixtures("unchecked")
 def test_bad_input_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()

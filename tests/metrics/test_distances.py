@@ -37,10 +37,10 @@ def test_wasserstein_matches_quantiles_in_one_dimension():
     assert metrics.wasserstein2_squared(x, y) == pytest.approx(np.mean(gaps**2), rel=1e-6)
 
 
-@pytest.mark.parametrize(("n", "m"), [(4097, 4097), (2049, 2000)])
-def test_wasserstein_refuses_large_sets(n, m):
-    with pytest.raises(ValueError, match="sinkhorn_divergence"):
-        metrics.wasserstein2_squared(*sets(n, m))
+def test_wasserstein_takes_large_sets_of_unrelated_sizes():
+    x, y = (np.sort(z[:, 0]) for z in sets(2049, 2000))
+    gaps = x.repeat(2000) - y.repeat(2049)
+    assert metrics.wasserstein2_squared(x, y) == pytest.approx(np.mean(gaps**2), rel=1e-6)
 
 
 @pytest.mark.parametrize("epsilon", [1.0, 20.0, 1e4])

@@ -66,6 +66,7 @@ def inside(x):
 
 
 @pytest.mark.parametrize("obstacle", [inside, fsbm.Disc((0, 0), 1.0) | inside])
+@pytest.mark.usefixtures("unchecked")
 def test_an_obstacle_that_returns_a_bool_is_refused(obstacle):
     cost, pair = fsbm.ObstacleCost(obstacle), fsbm.Keypoints.from_pairs([[0, 0]], [[1, 1]])
     with pytest.raises(ValueError, match=r"returned bool.*signed distance"):
@@ -104,6 +105,7 @@ def test_entropy_is_the_log_density_of_the_mixture(dim, offset, width):
         (lambda: fsbm.EntropyCost(np.nan), "`weight`"),
     ],
 )
+@pytest.mark.usefixtures("unchecked")
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()

@@ -135,6 +135,7 @@ def test_custom_guidance_is_differentiated_exactly_or_without_bias(dim):
         (lambda: CustomGuidance(DistanceGuidance), "an instance"),
     ],
 )
+@pytest.mark.usefixtures("unchecked")
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()

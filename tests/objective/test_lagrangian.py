@@ -102,6 +102,7 @@ def test_the_hamiltonian_is_the_supremum(objective, momentum):
     assert_allclose(duals(objective, optimal, momentum)[2], 0, atol=1e-4)
 
 
+@pytest.mark.usefixtures("unchecked")
 def test_bad_objectives_are_refused():
     with pytest.raises(ValueError, match="needs keypoints"):
         fsbm.Lagrangian(GUIDANCE)(dataclasses.replace(point_at(), anchor=None))

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fsbm_sde as fsbm
+from fsbm_sde._defaults.sizes import spline_rates
 from fsbm_sde._objective.problem import PathProblem
 from fsbm_sde._objective.spline_fit import fit_splines
 
@@ -18,7 +19,14 @@ TS = np.float32([0.1, 0.3, 0.5, 0.7, 0.9])
 
 def moments(objective, prior=None, keypoints=None, ends=(X0, X1), time=0, steps=40):
     problem = PathProblem(objective, prior or fsbm.Brownian(), keypoints, SIGMA)
-    bridges, costs = fit_splines(problem, *ends, anchor_time=time, steps=steps, key=jr.key(0))
+    bridges, costs = fit_splines(
+        problem,
+        *ends,
+        anchor_time=time,
+        steps=steps,
+        rates=spline_rates(problem).value,
+        key=jr.key(0),
+    )
     assert np.isfinite(costs).all()
     found = jax.jit(jax.vmap(lambda bridges, t: bridges.at(t, SIGMA), (None, 0)))(bridges, TS)
     return np.asarray(found.mean), np.asarray(found.std)

@@ -17,10 +17,9 @@ from fsbm_sde._arrays import storage
 from fsbm_sde._training import fit as fit_module
 from fsbm_sde._training.checkpoint import fingerprints
 
-from .. import flows
-from . import cases
-from .cases import KEY, SOURCE, TARGET
-from .elsewhere import KILLED
+from .. import cases, flows
+from ..cases import KEY, SOURCE, TARGET
+from ..elsewhere import KILLED
 
 
 @pytest.mark.slow

@@ -10,27 +10,28 @@ import pytest
 
 import fsbm_sde as fsbm
 
-from . import cases
+from .. import cases
 
 
-@pytest.mark.parametrize("name", cases.FITS)
+@pytest.mark.parametrize("name", cases.named(*cases.FITS))
 def test_later_rounds_compile_no_loop_again(fitted, name):
     compiled, calls = fitted(name).compiled, fitted(name).calls
     counts = {loop: compiled[loop] for loop in calls}
     if name == "own":  # Nothing else has its parts, so nothing else can have compiled its loops.
         # Its population prior needs whole paths as well as ends: a second shape of simulation.
-        assert counts == {"fit_block": 1, "match": 1, "simulate_block": 2}
+        assert counts == {"fit_block": 1, "descend": 1, "simulate_block": 2}
     else:
         assert max(counts.values()) <= 1, counts
 
 
+@pytest.mark.slow
 def test_a_second_fit_of_the_same_shapes_compiles_nothing(fitted, watch):
     fitted("plain"), fitted("own")
     assert not watch(lambda: cases.plain(3 * cases.TARGET[:700], cases.SOURCE, rounds=3)).compiled
     assert not watch(lambda: cases.own(sigma=0.4)).compiled
 
 
-@pytest.mark.parametrize("name", ["plain", "remainder", "own", "routed"])
+@pytest.mark.parametrize("name", cases.named("plain", "remainder", "own", "routed"))
 def test_the_hot_loops_lower_for_cuda_without_the_host(fitted, name):
     for loop, *arguments in fitted(name).calls.values():
         arrays, rest = eqx.partition(arguments, eqx.is_array)

@@ -12,11 +12,9 @@ from scipy import sparse
 
 import fsbm_sde as fsbm
 from fsbm_sde._training import fit as fit_module
-from fsbm_sde._training.draws import Draws
-from fsbm_sde._training.settings import settle
 
-from . import cases
-from .cases import KEY, ROWS, SOURCE, TARGET
+from .. import cases
+from ..cases import KEY, ROWS, SOURCE, TARGET
 
 # The defaults, less the last round, which trains only the way back.
 FULL = {"steps": None, "bridges": None, "rounds": 3}
@@ -76,7 +74,7 @@ def test_units_do_not_matter(model, scale, offset):
     assert np.quantile(misses, 0.99) < (0.02 if offset else 1e-3)
 
 
-@pytest.mark.parametrize("name", ["plain", "own"])
+@pytest.mark.parametrize("name", cases.named("plain", "own"))
 def test_x64_changes_nothing(fitted, name):
     expected = cases.samples(fitted(name).model)
     with jax.enable_x64(True):
@@ -97,6 +95,7 @@ def test_duplicate_rows():
 
 
 @pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.slow
 def test_an_outlier_does_not_spoil_the_rest(side):
     sides = [SOURCE.copy(), TARGET.copy()]
     sides[side][0] = 50 * sides[side].std(0)
@@ -125,20 +124,7 @@ def test_keypoints_the_wrong_way_round_get_a_warning():
         fsbm.init(SOURCE, SOURCE + 30, routes, key=KEY, coupling=fsbm.IndependentCoupling())
 
 
-def test_a_wide_direction_counts_even_where_no_coordinate_is_wide():
-    source, target = cases.normal(0, 256, 36), cases.normal(1, 256, 36)
-    for goal, coupling in [(target, "Independent"), (target + target[:, :1], "Entropic")]:
-        chosen = settle({"sigma": 1.1}, source, goal, None, None).coupling
-        assert type(chosen).__name__ == f"{coupling}Coupling"
-
-
-@pytest.mark.parametrize("steps", [1, 59, 1499, 1500])
-def test_any_number_of_steps_is_spread_over_the_checks(steps):
-    draws = Draws.make(np.zeros(9, bool), 1, steps, 4, np.random.default_rng(0))
-    assert draws.counts.sum() == steps and draws.counts.max() == draws.windows.shape[1]
-    assert draws.counts.max() <= max(10, steps / 19)
-
-
+@pytest.mark.slow
 def test_eight_equal_modes_keep_equal_shares():
     angles = np.arange(8) * np.pi / 4
     modes = 5 * np.c_[np.cos(angles), np.sin(angles)]
@@ -178,12 +164,14 @@ def spoiled(value):
         ({"network": lambda t, x: x}, "`network` could not be built"),
     ],
 )
+@pytest.mark.usefixtures("unchecked")
 def test_bad_input_is_refused_before_training(monkeypatch, arguments, message):
     monkeypatch.setattr(fit_module, "step", lambda state: pytest.fail("Training began."))
     with pytest.raises(ValueError, match=message):
         cases.plain(**arguments)
 
 
+@pytest.mark.usefixtures("unchecked")
 def test_unequal_pair_counts_and_unknown_arguments_are_refused():
     with pytest.raises(ValueError, match="`x0` has 3 rows but `x1` has 4"):
         fsbm.Keypoints.from_pairs(SOURCE[:3], TARGET[:4])
@@ -197,6 +185,7 @@ def test_a_diverging_network_raises_and_saves_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_not_finite_raises():
     broken = eqx.tree_at(lambda p: p.strength, fsbm.Polarize(2), jnp.float32(np.nan))
     with pytest.raises(fsbm.DivergenceError, match="Make the prior"):

@@ -1,0 +1,65 @@
+"""Fits the regression through which a drift sees a particle's start."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays.types import HostPoints
+from .._regression.kernel import Regression
+from .._regression.ridge import fit_regression
+from .base import Rows
+
+_SHARE_SPREAD = 0.25  # How far one coordinate's share is expected to lie from the common one.
+
+
+def _fit_and_guess(x: HostPoints, y: HostPoints) -> tuple[Regression, HostPoints, bool]:
+    """The regression, its guess for each row made without that row, and whether that could be."""
+    regression, residuals = fit_regression(x, y)
+    guesses = regression.predict(x)
+    if residuals is not None:
+        guesses[: len(residuals)] = y[: len(residuals)] - residuals
+    return regression, guesses, residuals is not None
+
+
+def _shares(ours: HostPoints, theirs: HostPoints, truth: HostPoints) -> Float[np.ndarray, " dim"]:
+    """For each coordinate, the weight on `ours` in the mix of two guesses that is nearest truth."""
+    gap, miss = (ours - theirs).astype(np.float64), (truth - theirs).astype(np.float64)
+    tiny = 1e-12 * np.mean(gap**2) + 1e-300
+    common = np.clip(np.sum(gap * miss) / (np.sum(gap**2) + tiny), 0, 1)
+    doubt = np.mean((miss - common * gap) ** 2, axis=0) / _SHARE_SPREAD**2 + tiny
+    shares = (np.sum(gap * miss, axis=0) + doubt * common) / (np.sum(gap**2, axis=0) + doubt)
+    return shares.clip(0, 1).astype(np.float32)
+
+
+def regress_ends(
+    starts: HostPoints, rows: Rows, ends: HostPoints, known: Rows, partners: HostPoints
+) -> tuple[tuple[Regression, ...], HostPoints]:
+    """Regressions whose sum predicts `ends` from `starts[rows]`, and each of those pairs' guess.
+
+    The guesses leave their own pair out: training must meet ones as poor as new samples get, or
+    the outputs spread too little. `starts[known]` truly go to `partners`.
+    """
+    # One row for each start, or its other draws would vouch for it in leave-one-out.
+    used, first, which, counts = np.unique(
+        rows, return_index=True, return_inverse=True, return_counts=True
+    )
+    means = np.zeros((len(used), ends.shape[1]))
+    np.add.at(means, which, ends / counts[which, None])
+    order = np.lexsort((first, ~np.isin(used, known)))  # Known pairs first, as kernel centres.
+    used, means = used[order], means[order]
+    which = order.argsort()[which]
+    matched, guesses, _ = _fit_and_guess(starts[used], means)
+
+    # Matches among finite samples say little about fine detail, above all in high dimension.
+    # So mix in regression on the true pairs alone, as far as those pairs favour it.
+    place = np.full(len(starts), -1)
+    place[used] = np.arange(len(used))
+    drawn = place[known] >= 0
+    if not drawn.any() or np.isin(used, known).all():
+        return (matched,), guesses[which]
+    paired, held_out, tested = _fit_and_guess(starts[known], partners)
+    at = place[known[drawn]]
+    shares = _shares(held_out[drawn], guesses[at], partners[drawn]) * tested
+    other = paired.predict(starts[used])
+    other[at] = held_out[drawn]
+    parts = (matched.times(1 - shares), paired.times(shares))
+    return parts, (guesses + shares * (other - guesses))[which]

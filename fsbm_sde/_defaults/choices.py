@@ -1,0 +1,35 @@
+"""Keeps apart what the user passed and what was chosen for them, and why."""
+
+from typing import Any, NamedTuple
+
+from .._arrays.checks import as_count
+from .options import Options
+
+
+class Choice(NamedTuple):
+    """A default, and its reason in a few plain words."""
+
+    value: Any
+    reason: str
+
+
+class Choices:
+    """The user's options, and the reason for each default that stood in for one."""
+
+    def __init__(self, options: Options):
+        for name in options.keys() - Options.__annotations__.keys():
+            raise TypeError(
+                f"Unknown argument `{name}`. Choose from {', '.join(Options.__annotations__)}."
+            )
+        self.given: dict[str, Any] = {k: v for k, v in options.items() if v is not None}
+        self.reasons: dict[str, str] = {}
+
+    def take(self, name: str, default: Choice) -> Any:
+        """The user's value, or else the default, whose reason is then kept."""
+        if name in self.given:
+            return self.given[name]
+        self.reasons[name] = default.reason
+        return default.value
+
+    def count(self, name: str, default: Choice, least: int = 1) -> int:
+        return as_count(self.take(name, default), name, least)

@@ -1,0 +1,54 @@
+"""The default static coupling."""
+
+import numpy as np
+
+from .._arrays.distances import BLOCK, spread
+from .._arrays.types import HostPoints
+from .._coupling.base import IndependentCoupling
+from .._coupling.entropic import EntropicCoupling
+from .._coupling.learned import LearnedCoupling
+from .._paths.keypoints import Keypoints
+from .choices import Choice
+
+_SMALL_BLOCK = 512
+
+
+def _widest_spread(x: HostPoints) -> float:
+    """The spread along the widest direction. Half the rows choose it, lest chance inflate it."""
+    centred = x - x.mean(0)
+    choosing, measured = centred[::2], centred[1::2]
+    direction = np.linalg.svd(choosing, full_matrices=False).Vh[0]
+    return float(np.sqrt(np.sum((measured @ direction) ** 2) / max(len(measured), 1)))
+
+
+def _thinned(x: HostPoints) -> HostPoints:
+    stride = -(-len(x) // _SMALL_BLOCK)
+    return x[::stride].astype(np.float64)
+
+
+def unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> Choice:
+    """The coupling that the rounds start from, when nothing guides them.
+
+    Any start leads to the same bridge. But with little noise, random pairs make paths that cross
+    too much to learn, and the first round's error in the marginals outlives the later rounds.
+    """
+    x, y = _thinned(source), _thinned(target)
+    widest = max(np.max(x.std(0) * y.std(0)), _widest_spread(x) * _widest_spread(y))
+    if sigma**2 >= 0.5 * widest:
+        return Choice(IndependentCoupling(), "sigma mixes the samples anyway")
+    contrast = float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
+    # Larger blocks pair better, but each row then costs more: so few large ones, or many small.
+    rows = max(len(source), len(target))
+    block = min(max(rows // 4, 2 * _SMALL_BLOCK), BLOCK) if rows <= 8 * BLOCK else _SMALL_BLOCK
+    coupling = EntropicCoupling(epsilon=max(sigma**2, 0.05 * contrast), block=block)
+    return Choice(coupling, "at this sigma, random pairs would cross too much to learn")
+
+
+def coupling_for_routes(routes: Keypoints, sigma: float) -> Choice:
+    if spread(np.asarray(routes.source), np.asarray(routes.target)) <= sigma:
+        return Choice(IndependentCoupling(), "sigma mixes the routes' ends anyway")
+    return Choice(LearnedCoupling(refits=0), "the routes' ends show who goes where")
+
+
+def coupling_for_pairs() -> Choice:
+    return Choice(LearnedCoupling(), "the pairs show who goes where")

@@ -1,0 +1,79 @@
+"""The options of `fit` and `init`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypedDict
+
+import diffrax
+import optax
+
+from .._arrays.devices import Devices
+from .._arrays.types import Scalar
+from .._coupling.base import AbstractCoupling
+from .._objective.guidance import AbstractGuidance
+from .._objective.lagrangian import AbstractObjective
+from .._paths.keypoints import Keypoints
+from .._sde.priors import PriorLike
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `fit` and `init`. One that is None takes its default.
+
+    Attributes:
+        sigma: The diffusion, in the data's units. By default half the data's spread; with pairs,
+            a quarter of the error of regression on them. For a routed drift, a third of the routes'
+            own roughness. Where left-out routes chose the Markov drift, they choose its sigma too.
+        prior: The uncontrolled drift: a prior, or a function `(t, x) -> drift` for one sample.
+        guidance: The feedback's G, or "none". By default `DistanceGuidance()` with routes, and
+            none otherwise.
+        costs: State costs, as for `Lagrangian`.
+        objective: The whole objective, in place of `guidance` and `costs`.
+        coupling: The static coupling. By default a `LearnedCoupling` with keypoints. Without them,
+            or with pairs for which "markov" is chosen, it is an `EntropicCoupling` whose `epsilon`
+            and `block` suit the data. Where `sigma` is so large that it mixes the samples anyway,
+            it is `IndependentCoupling()`. Rows of known pairs never go to the coupling. A routed
+            drift takes none: it has a plan of its own.
+        drift: What the drift knows of a particle's start. By default "markov" without keypoints.
+            With routes it is "routed" or "markov", whichever better predicts routes left out; but
+            "markov" if you pass a `coupling`, fewer than three distinct routes, or pairs as
+            routes. With pairs it is "remainder". It is "anchored" if every sample is paired, or if
+            `sigma` is as large as the pairs' scatter; but "markov" if the plain Schrödinger bridge
+            at a `sigma` that you pass already predicts the pairs as well as regression on them.
+        network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
+            returns one. By default `ResidualMLP`.
+        optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
+        solver: A Diffrax solver. By default `diffrax.Heun()`.
+        solver_steps: Its steps. By default 32, or 48 with guidance or costs.
+        rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift
+            without routes, and 2 otherwise.
+        steps: The most matching steps in a round. By default 1,500.
+        batch_size: Bridges in a matching step. By default 256.
+        bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
+            down to 4,096 where splines are fitted.
+        spline_steps: Adam steps for each bridge's splines. By default 40; or 160 where, in up to
+            8 dimensions, bridges must find their way under costs with no route to start from.
+        early_stopping: Holds a tenth of the rows back from the network, keeps the network that
+            fits them best, and ends a round when that stops changing. By default True.
+        held_out: True pairs or routes that the fit never sees. Each round reports its error on
+            their ends, and for routes a path energy score beside that of copying.
+        devices: Splits the work over these JAX devices, such as `jax.devices()`.
+    """
+
+    sigma: float | None
+    prior: "PriorLike | None"
+    guidance: AbstractGuidance | Callable[..., Scalar] | Literal["none"] | None
+    costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar] | None
+    objective: AbstractObjective | None
+    coupling: AbstractCoupling | None
+    drift: Literal["markov", "anchored", "remainder", "routed"] | None
+    network: Callable[..., Any] | None
+    optimiser: optax.GradientTransformation | None
+    solver: diffrax.AbstractSolver | None
+    solver_steps: int | None
+    rounds: int | None
+    steps: int | None
+    batch_size: int | None
+    bridges: int | None
+    spline_steps: int | None
+    early_stopping: bool | None
+    held_out: Keypoints | None
+    devices: Devices

@@ -1,0 +1,92 @@
+"""Measures how well each kind of drift predicts routes that are left out."""
+
+import functools
+from collections.abc import Callable
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.distances import squared_distances
+from .._arrays.types import HostPaths, HostPoints
+from .._coupling.route_plan import Following, choose_following, distinct_routes
+from .._paths.keypoints import Keypoints
+from .._paths.prediction import (
+    SCORED_TIMES,
+    Draws,
+    at_scored_times,
+    copies,
+    moved_to,
+    path_energies,
+)
+from .markov_stand_in import markov_paths
+from .sigma import roughness
+
+_LEAST_ROUTES, _MOST_ROUTES = 3, 256
+_FOLDS, _DRAWS = 8, 6
+_BLURS = (0.01, 0.1, 1.0)
+_OPTIMISM = 1.1  # A trained Markov drift scores about this much worse than its stand-in.
+
+
+class RouteTrial(NamedTuple):
+    """Each rival's mean path energy score, and the sigma at which the Markov drift got its own."""
+
+    scores: dict[str, float]
+    markov_sigma: float
+
+
+def _routed_paths(
+    routes: HostPaths,
+    starts: HostPoints,
+    draws: int,
+    *,
+    sigma: float,
+    following: Following,
+    rng: np.random.Generator,
+) -> Draws:
+    """The routed drift, less the samples and the network: moved routes, with a bridge's noise."""
+    weights = following.kernel(squared_distances(starts, routes[:, 0]))
+    chosen = np.array([rng.choice(len(routes), draws, p=row) for row in weights])
+    paths = moved_to(starts, routes[chosen], following.fade)
+    steps = np.sqrt(np.diff(SCORED_TIMES, prepend=0))[:, None]
+    motion = np.cumsum(steps * rng.standard_normal(paths.shape), axis=2)
+    return paths + sigma * (motion - SCORED_TIMES[:, None] * motion[:, :, -1:])
+
+
+def _left_out(predict: Callable[..., Draws], paths: HostPaths, **settings: object) -> float:
+    """The routes' mean energy score, each predicted from its start and the other folds' routes."""
+    fold_of, energies = np.arange(len(paths)) % _FOLDS, np.zeros(len(paths))
+    rng = np.random.default_rng(0)  # The same luck for every rival.
+    for out in (fold_of == fold for fold in np.unique(fold_of)):
+        draws = predict(paths[~out], paths[out, 0], _DRAWS, rng=rng, **settings)
+        energies[out] = path_energies(draws, paths[out])
+    return float(energies.mean())
+
+
+def try_routes(
+    routes: Keypoints, routed_sigma: float, markov_sigma: float, *, tune_markov: bool
+) -> RouteTrial | None:
+    """Scores both drifts' stand-ins, and copying. None if there are too few distinct routes."""
+    routes = distinct_routes(routes, _MOST_ROUTES, np.random.default_rng(0))
+    if len(routes) < _LEAST_ROUTES:
+        return None
+    paths = at_scored_times(routes)
+    ways = (paths, paths[:, ::-1])
+
+    @functools.cache
+    def markov_at(sigma: float) -> float:
+        return min(
+            fmean(_left_out(markov_paths, way, sigma=sigma, blur=blur) for way in ways)
+            for blur in _BLURS
+        )
+
+    if tune_markov:
+        ladder = (markov_sigma, markov_sigma / 3, max(markov_sigma / 9, roughness(routes)))
+        markov_sigma = min(ladder, key=markov_at)
+    routed = functools.partial(_routed_paths, sigma=routed_sigma)
+    scores = {
+        "routed": fmean(_left_out(routed, way, following=choose_following(way)) for way in ways),
+        "markov": _OPTIMISM * markov_at(markov_sigma),
+        "copying": fmean(_left_out(copies, way) for way in ways),
+    }
+    return RouteTrial(scores, markov_sigma)

@@ -1,0 +1,182 @@
+"""Checks the options, and fills in each that the user left open."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import optax
+from jax.sharding import Mesh
+
+from .._arrays.checks import as_positive, check_type
+from .._arrays.devices import as_mesh
+from .._arrays.types import HostPoints, scalar
+from .._coupling.base import AbstractCoupling
+from .._coupling.route_plan import with_enough_times
+from .._matching.drift_regression import Schedule
+from .._objective.guidance import DistanceGuidance
+from .._objective.lagrangian import AbstractObjective, Lagrangian
+from .._objective.problem import PathProblem, check_problem
+from .._objective.spline_fit import SplineRates
+from .._paths.keypoints import Keypoints
+from .._sde.anchoring import AbstractAnchoring, Markov
+from .._sde.drift import Network
+from .._sde.population import check_population_prior
+from .._sde.priors import as_prior
+from .._sde.router import Router
+from .._sde.solve import solver_name
+from . import sizes
+from .choices import Choice, Choices
+from .coupling import coupling_for_pairs, coupling_for_routes, unguided_coupling
+from .drift import DriftChoice, drift_for_pairs, drift_for_routes, named_kind
+from .options import Options
+from .pair_trial import PairTrial
+from .sigma import usual_sigma
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Settings:
+    """The options, checked, with every default filled in."""
+
+    problem: PathProblem
+    coupling: AbstractCoupling | None  # None for a routed drift, which holds its own plan.
+    drift: type[AbstractAnchoring]
+    network: Network | Callable[..., Network]
+    optimiser: optax.GradientTransformation
+    solver: str
+    solver_steps: int
+    rounds: int
+    steps: int
+    batch_size: int
+    bridges: int
+    spline_steps: int
+    spline_rates: SplineRates
+    early_stopping: bool
+    mesh: Mesh | None
+    reasons: dict[str, str]
+    route_trial: dict[str, float] | None
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.steps, self.batch_size, self.optimiser, self.early_stopping, self.mesh)
+
+    def plain_values(self) -> dict[str, str | int]:
+        """The settings that are one word or one whole number."""
+        values = {name: v for name, v in vars(self).items() if isinstance(v, str | int)}
+        return {"drift": self.drift.kind} | values
+
+    def describe(self) -> dict[str, float | str | None]:
+        problem = self.problem
+        parts = {
+            "prior": problem.prior,
+            "objective": problem.objective,
+            "guidance": getattr(problem.objective, "guidance", None),
+            "coupling": self.coupling,
+        }
+        costs = getattr(problem.objective, "costs", ())
+        return (
+            {"sigma": float(problem.sigma)}
+            | {name: None if part is None else type(part).__name__ for name, part in parts.items()}
+            | {"costs": "+".join(type(cost).__name__ for cost in costs) or None}
+            | self.plain_values()
+        )
+
+
+def _objective(choices: Choices, has_routes: bool) -> AbstractObjective:
+    given = choices.given
+    if "objective" in given:
+        check_type(given["objective"], "objective", AbstractObjective, "Lagrangian(guidance)")
+        if "guidance" in given or "costs" in given:
+            raise ValueError(
+                "`objective` would override `guidance` and `costs`. Put those inside it: "
+                "`objective=Lagrangian(guidance, costs)`."
+            )
+        return given["objective"]
+    default = Choice("none", "there are no routes to keep beside")
+    if has_routes:
+        default = Choice(DistanceGuidance(), "keeps each bridge beside a route")
+    guidance = choices.take("guidance", default)
+    return Lagrangian(None if guidance == "none" else guidance, given.get("costs", ()))
+
+
+def _drift(
+    given: dict[str, Any], problem: PathProblem, sigma: Choice, pairs: PairTrial | None
+) -> DriftChoice:
+    if problem.keypoints is not None and problem.has_routes:
+        return drift_for_routes(given, problem.keypoints, sigma)
+    if "drift" in given:
+        return DriftChoice(Choice(named_kind(given, has_routes=False), ""), sigma)
+    if pairs is None:
+        return DriftChoice(Choice(Markov, "the Schrödinger bridge is Markov"), sigma)
+    plain_bridge_may_do = problem.is_brownian and "sigma" in given
+    return DriftChoice(drift_for_pairs(pairs, float(problem.sigma), plain_bridge_may_do), sigma)
+
+
+def _coupling(
+    source: HostPoints, target: HostPoints, problem: PathProblem, learns_pairs: bool
+) -> Choice:
+    if problem.keypoints is not None and problem.has_routes:
+        return coupling_for_routes(problem.keypoints, float(problem.sigma))
+    if learns_pairs:
+        return coupling_for_pairs()
+    return unguided_coupling(source, target, float(problem.sigma))
+
+
+def settle(
+    options: Options,
+    source: HostPoints,
+    target: HostPoints,
+    keypoints: Keypoints | None,
+    pairs: PairTrial | None,
+) -> Settings:
+    """Checks the options, and chooses the rest."""
+    choices, dim = Choices(options), source.shape[1]
+    given, has_routes = choices.given, keypoints is not None and keypoints.are_routes
+    check_type(given.get("coupling"), "coupling", AbstractCoupling, "EntropicCoupling()")
+    check_type(
+        given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)"
+    )
+    if "sigma" in given:
+        sigma = Choice(as_positive(given["sigma"], "sigma"), "")
+    else:
+        sigma = usual_sigma(source, target, None if pairs is None else pairs.error)
+    prior = as_prior(given.get("prior"))
+    check_population_prior(prior, dim)
+    problem = PathProblem(_objective(choices, has_routes), prior, keypoints, scalar(sigma.value))
+    check_problem(problem, dim)
+
+    kind, sigma, route_trial = _drift(given, problem, sigma, pairs)
+    problem = dataclasses.replace(problem, sigma=scalar(choices.take("sigma", sigma)))
+    choices.take("drift", kind)
+    drift, coupling = kind.value, None
+    if drift is Router and keypoints is not None:
+        problem = dataclasses.replace(problem, keypoints=with_enough_times(keypoints))
+    else:
+        # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
+        learns_pairs = pairs is not None and (drift.sees_start or "drift" in given)
+        coupling = choices.take("coupling", _coupling(source, target, problem, learns_pairs))
+
+    steps, rows = choices.count("steps", sizes.STEPS), max(len(source), len(target))
+    settings = Settings(
+        problem=problem,
+        coupling=coupling,
+        drift=drift,
+        network=choices.take("network", sizes.network(dim)),
+        optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
+        solver=solver_name(given.get("solver", diffrax.Heun())),
+        solver_steps=choices.count("solver_steps", sizes.solver_steps(problem)),
+        rounds=choices.count("rounds", sizes.rounds(drift, problem), least=2),
+        steps=steps,
+        batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
+        bridges=choices.count("bridges", sizes.bridges(problem, rows, dim), least=2),
+        spline_steps=choices.count("spline_steps", sizes.spline_steps(problem, dim)),
+        spline_rates=choices.take("spline rates", sizes.spline_rates(problem)),
+        early_stopping=bool(given.get("early_stopping", True)),
+        mesh=as_mesh(given.get("devices")),
+        reasons=choices.reasons,
+        route_trial=route_trial,
+    )
+    if problem.is_brownian:  # No splines are fitted, so their settings need no reason.
+        for name in ("spline_steps", "spline rates"):
+            settings.reasons.pop(name, None)
+    return settings

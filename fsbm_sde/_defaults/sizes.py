@@ -1,0 +1,62 @@
+"""Default sizes and rates."""
+
+import functools
+
+from .._matching.optimiser import adamw_with_cosine_decay
+from .._objective.problem import PathProblem
+from .._objective.spline_fit import SplineRates
+from .._sde.anchoring import AbstractAnchoring
+from .._sde.networks import ResidualMLP, usual_shape
+from .choices import Choice
+
+STEPS = Choice(1500, "the most in a round, unless validation ends it sooner")
+BATCH_SIZE = Choice(256, "small enough for a CPU's cache")
+
+
+def rounds(drift: type[AbstractAnchoring], problem: PathProblem) -> Choice:
+    if drift.sees_start:
+        return Choice(2, "this drift keeps its pairing, so one round each way is enough")
+    if problem.has_routes:
+        return Choice(2, "the routes set the paths from the first round")
+    return Choice(4, "each round refines the last one's pairing")
+
+
+def bridges(problem: PathProblem, rows: int, dim: int) -> Choice:
+    count = min(max(rows, 8192), 131072)
+    if problem.is_brownian:
+        return Choice(count, "one for each row, from 8,192 to 131,072")
+    affordable = max(65536 // dim, 4096) if problem.is_kinetic else 4096
+    return Choice(min(count, affordable), "few, since each needs a spline fit")
+
+
+def solver_steps(problem: PathProblem) -> Choice:
+    if problem.is_kinetic:
+        return Choice(32, "enough for smooth, wide bridges")
+    return Choice(48, "guidance and costs make bridges narrow")
+
+
+def spline_steps(problem: PathProblem, dim: int) -> Choice:
+    if not problem.is_kinetic and not problem.has_routes and dim <= 8:
+        return Choice(160, "bridges must find their way with no route to start from")
+    return Choice(40, "bridges start near their optimum, or cost much to move")
+
+
+def spline_rates(problem: PathProblem) -> Choice:
+    usual = SplineRates()
+    if problem.is_kinetic:
+        gentle = usual._replace(bend=0.3 * usual.bend, width=0.3 * usual.width)
+        return Choice(gentle, "short steps, since energy alone has a smooth optimum")
+    if problem.objective.neighbours > 0:
+        return Choice(usual._replace(journey=0.2), "short steps, since bridges start on a route")
+    return Choice(usual, "steps in proportion to the journeys")
+
+
+def optimiser(steps: int, dim: int) -> Choice:
+    rate, why = (6e-3, "a small network bears") if dim <= 4 else (2e-3, "a wide network needs")
+    return Choice(adamw_with_cosine_decay(steps, rate), f"AdamW at {rate:g}, the rate that {why}")
+
+
+def network(dim: int) -> Choice:
+    width, blocks = usual_shape(dim)
+    factory = functools.partial(ResidualMLP, width=width, blocks=blocks)
+    return Choice(factory, f"{blocks} blocks of width {width}, to suit dimension {dim}")

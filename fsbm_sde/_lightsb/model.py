@@ -1,0 +1,314 @@
+"""LightSB: a Schrödinger bridge whose plan is a Gaussian mixture."""
+
+import warnings
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import storage
+from .._arrays.checks import (
+    as_count,
+    as_key,
+    as_positive,
+    as_time,
+    as_times,
+    check_choice,
+    check_direction,
+)
+from .._arrays.convert import as_model_input, as_numbers
+from .._arrays.distances import spread
+from .._arrays.random import host_rng
+from .._arrays.sides import read_side, read_sides
+from .._arrays.types import Data, Direction, HostPoints, Point, Points, Sampler, Time, is_traced
+from .._paths.brownian import brownian_bridges
+from .._paths.keypoints import Keypoints
+from .potential import Potential
+from .training import LOSSES, fit_potential
+
+_SAMPLER_ROWS = 2**15
+# Below this share of the data's spread, too few bridge points fall between two components for
+# matching to learn their weights.
+_LEAST_MATCHING_SIGMA = 0.03
+
+
+@storage.storable
+class LightSB(eqx.Module):
+    """A Schrödinger bridge for the Brownian prior that needs no simulation.
+
+    Given a source point x, the target point is drawn from Σ_k w_k(x) N(r_k + S_k x, σ² S_k), with
+    diagonal S_k (Korotin et al. 2024). It fits in seconds, which makes it a baseline and a source
+    of keypoints. Any such model is an exact bridge from any source to its own output, which makes
+    a random one a ground truth. Build one with `LightSB.fit` or `LightSB.random`.
+
+    Attributes:
+        log_weights: The components' log weights. The first axis of this and the next two fields
+            holds the forward direction, and then the backward one if it was fitted.
+        offsets: The r_k, for data measured from `centres`.
+        slopes: The diagonals of the S_k.
+        centres: The means of the source and of the target.
+        sigma: The noise level σ, in the data's units.
+    """
+
+    log_weights: Float[Array, "directions components"]
+    offsets: Float[Array, "directions components dim"]
+    slopes: Float[Array, "directions components dim"]
+    centres: Float[Array, "2 dim"]
+    sigma: float
+
+    @property
+    def dim(self) -> int:
+        """The dimension of a sample."""
+        return self.centres.shape[1]
+
+    @classmethod
+    def fit(
+        cls,
+        source: Data | Sampler,
+        target: Data | Sampler,
+        *,
+        key: PRNGKeyArray,
+        sigma: float,
+        components: int = 32,
+        method: Literal["likelihood", "matching"] = "likelihood",
+        steps: int = 2000,
+        learning_rate: float = 0.02,
+        both_directions: bool = False,
+    ) -> "LightSB":
+        """Fits the bridge between two distributions.
+
+        Args:
+            source: Samples, (n, dim), or a sampler `(key, n) -> (n, dim)`, which is asked once
+                for 32,768 samples.
+            target: The same for the target.
+            key: A JAX random key.
+            sigma: The noise level σ, in the data's units. The LightSB papers' ε is σ².
+            components: How many Gaussians the mixture has.
+            method: "likelihood" is LightSB. "matching" is LightSB-M (Gushchin et al. 2024), which
+                trains the same model by bridge matching. It is slower, and it warns if σ is
+                below 3% of the data's spread, where it blurs the target's modes.
+            steps: Adam steps, on 256 samples each.
+            learning_rate: Adam's peak rate. It applies to standardised data.
+            both_directions: Also fit the bridge from target to source, which doubles the time
+                and allows `direction="backward"`. The two fits estimate the same plan separately.
+
+        Returns:
+            The fitted model.
+
+        Raises:
+            ValueError: If an argument is invalid.
+            DivergenceError: If training diverges.
+        """
+        sigma = as_positive(sigma, "sigma")
+        components, steps = as_count(components, "components"), as_count(steps, "steps")
+        learning_rate = as_positive(learning_rate, "learning_rate")
+        check_choice(method, "method", tuple(LOSSES))
+        data_key, forward_key, backward_key = jr.split(as_key(key), 3)
+        x, y = read_sides(source, target, _SAMPLER_ROWS, host_rng(data_key))
+        if method == "matching" and sigma < _LEAST_MATCHING_SIGMA * spread(x, y):
+            warnings.warn(
+                f"`sigma` ({sigma:g}) is tiny beside the data's spread ({spread(x, y):.3g}), so "
+                'matching may miss the target. Raise it, or pass `method="likelihood"`.',
+                stacklevel=2,
+            )
+
+        problems = [(x, y, forward_key), (y, x, backward_key)][: 2 if both_directions else 1]
+        fewest = min(len(end) for _, end, _ in problems)
+        if fewest < components:
+            raise ValueError(
+                f"`components` is {components}, but there are only {fewest} samples to fit them "
+                "to. Pass fewer components, such as one for every ten samples."
+            )
+        potentials = [
+            fit_potential(
+                start,
+                end,
+                key=fit_key,
+                sigma=sigma,
+                components=components,
+                method=method,
+                steps=steps,
+                learning_rate=learning_rate,
+            )
+            for start, end, fit_key in problems
+        ]
+        return cls(
+            log_weights=_stack(*(potential.log_weights for potential in potentials)),
+            offsets=_stack(*(potential.offsets for potential in potentials)),
+            slopes=_stack(*(potential.slopes for potential in potentials)),
+            centres=_stack(x.mean(0, dtype=np.float64), y.mean(0, dtype=np.float64)),
+            sigma=sigma,
+        )
+
+    @classmethod
+    def random(
+        cls, dim: int, *, key: PRNGKeyArray, sigma: float = 1.0, components: int = 5
+    ) -> "LightSB":
+        """A random bridge, to serve as a ground truth for `fsbm_sde.metrics.cbw_uvp`.
+
+        It sends a standard normal source to separate modes of similar weight and unequal shape.
+
+        Args:
+            dim: The dimension of a sample.
+            key: A JAX random key.
+            sigma: The noise level σ.
+            components: How many modes there are.
+
+        Returns:
+            A model that runs forwards only.
+        """
+        dim, components = as_count(dim, "dim"), as_count(components, "components")
+        sigma = as_positive(sigma, "sigma")
+        rng = host_rng(as_key(key))
+        candidates = rng.normal(size=(8 * components, dim))
+        candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
+        directions = candidates[:1]
+        for _ in range(components - 1):  # The farthest candidate each time, so modes stay apart.
+            farthest = (candidates @ directions.T).max(1).argmin()
+            directions = np.vstack([directions, candidates[farthest]])
+        offsets = directions * max(4.0, dim**0.5) * max(1.0, sigma)
+        slopes = np.exp(rng.uniform(np.log(0.1), np.log(0.6), offsets.shape))
+        log_weights = -slopes.sum(1) / (2 * sigma**2)  # Gives every logit a mean of zero.
+        centres = jnp.zeros((2, dim), jnp.float32)
+        return cls(_stack(log_weights), _stack(offsets), _stack(slopes), centres, sigma)
+
+    def transport(self, x: Data, *, key: PRNGKeyArray, direction: Direction = "forward") -> Points:
+        """Draws each sample's partner on the other side, exactly.
+
+        Args:
+            x: Samples, (n, dim): of the source, or of the target if going backward.
+            key: A JAX random key.
+            direction: "forward", or "backward" for a model fitted with `both_directions=True`.
+
+        Returns:
+            The partners, (n, dim).
+        """
+        return _transport(
+            self, as_model_input(x, "x", self.dim), as_key(key), self._start_side(direction)
+        )
+
+    def trajectories(
+        self, x: Data, ts: Data, *, key: PRNGKeyArray, direction: Direction = "forward"
+    ) -> Float[Array, "n times dim"]:
+        """Draws each sample's path: an exact Brownian bridge to its partner.
+
+        Args:
+            x: Samples, (n, dim): of the source, or of the target if going backward.
+            ts: Times in [0, 1], in any order. Time 0 is the source's in both directions.
+            key: A JAX random key. The paths end where `transport` goes with the same key.
+            direction: "forward", or "backward" for a model fitted with `both_directions=True`.
+
+        Returns:
+            The positions, (n, len(ts), dim).
+        """
+        x, ts, key = as_model_input(x, "x", self.dim), as_times(ts), as_key(key)
+        partners = self.transport(x, key=key, direction=direction)
+        ends = (x, partners) if direction == "forward" else (partners, x)
+        return brownian_bridges(*ends, ts, self.sigma, jr.fold_in(key, 2))
+
+    def drift(self, t: Time | float, x: Data) -> Point | Points:
+        """The drift u of the forward process dX = u(t, X) dt + σ dW.
+
+        Args:
+            t: One time in [0, 1].
+            x: One point, (dim,), or several, (n, dim).
+
+        Returns:
+            The drift, in the shape of `x`.
+        """
+        t = as_time(t)
+        given = jnp.asarray(x) if is_traced(x) else as_numbers(x, "x")
+        points = as_model_input(given[None] if given.shape == (self.dim,) else given, "x", self.dim)
+        return _drift(self, t, points).reshape(given.shape)
+
+    def conditional_moments(self, x: Data) -> tuple[Points, Float[Array, "n dim dim"]]:
+        """The exact mean and covariance of each source sample's partner.
+
+        Args:
+            x: Source samples, (n, dim).
+
+        Returns:
+            The means, (n, dim), and the covariances, (n, dim, dim).
+        """
+        return _conditional_moments(self, as_model_input(x, "x", self.dim))
+
+    def keypoints(self, source: Data | Sampler, count: int, *, key: PRNGKeyArray) -> Keypoints:
+        """Draws aligned pairs from the plan, to guide `fsbm_sde.fit`.
+
+        Args:
+            source: Source samples, (n, dim), of which none is chosen twice, or a sampler.
+            count: How many pairs to draw.
+            key: A JAX random key.
+
+        Returns:
+            The pairs. Their target ends are new points, not rows of the training data.
+        """
+        count = as_count(count, "count")
+        source_key, choice_key, partner_key = jr.split(as_key(key), 3)
+        rows = read_side(source, "source", count, host_rng(source_key))
+        x = as_model_input(rows, "source", self.dim)
+        if count > len(x):
+            raise ValueError(
+                f"`count` is {count}, but `source` has only {len(x)} rows. Ask for fewer pairs."
+            )
+        x = x[host_rng(choice_key).permutation(len(x))[:count]]
+        return Keypoints.from_pairs(x, self.transport(x, key=partner_key))
+
+    def save(self, path: storage.FilePath) -> None:
+        """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
+        storage.write(path, {"model": self})
+
+    def _start_side(self, direction: Direction) -> int:
+        check_direction(direction)
+        if direction == "backward" and len(self.log_weights) == 1:
+            raise ValueError(
+                "This LightSB model runs forwards only. To go backward, fit one with "
+                "`LightSB.fit(..., both_directions=True)`."
+            )
+        return int(direction == "backward")
+
+    def _potential(self, side: int) -> Potential:
+        epsilon = jnp.full((1, self.dim), self.sigma**2, jnp.float32)
+        return Potential(self.log_weights[side], self.offsets[side], self.slopes[side], epsilon)
+
+
+def _stack(*arrays: Array | np.ndarray) -> Array:
+    return jax.device_put(np.stack(arrays).astype(np.float32))
+
+
+@eqx.filter_jit
+def _transport(model: LightSB, x: Points | HostPoints, key: PRNGKeyArray, side: int) -> Points:
+    potential = model._potential(side)
+    centred = jnp.asarray(x) - model.centres[side][None]
+    logits = potential.logits(centred)
+    # Large logits would round the sampling noise away.
+    chosen = jr.categorical(jr.fold_in(key, 0), logits - logits.max(1, keepdims=True))
+    slopes = potential.slopes[chosen]
+    noise = model.sigma * jnp.sqrt(slopes) * jr.normal(jr.fold_in(key, 1), x.shape, jnp.float32)
+    return potential.offsets[chosen] + slopes * centred + noise + model.centres[1 - side][None]
+
+
+@eqx.filter_jit
+def _drift(model: LightSB, t: Time, x: Points | HostPoints) -> Points:
+    # The potential lives in a frame that moves from one centre to the other.
+    start, velocity = model.centres[:1], model.centres[1:] - model.centres[:1]
+    return velocity + model._potential(0).drift(t, jnp.asarray(x) - start - t * velocity)
+
+
+@eqx.filter_jit
+def _conditional_moments(
+    model: LightSB, x: Points | HostPoints
+) -> tuple[Points, Float[Array, "n dim dim"]]:
+    potential = model._potential(0)
+    centred = jnp.asarray(x) - model.centres[:1]
+    weights = jax.nn.softmax(potential.logits(centred), axis=1)[:, :, None]
+    means = potential.offsets[None] + potential.slopes[None] * centred[:, None]
+    mean = (weights * means).sum(1)
+    gaps = means - mean[:, None]
+    between = jnp.einsum("nki,nkj->nij", weights * gaps, gaps, precision="highest")
+    within = (weights * (potential.epsilon * potential.slopes)[None]).sum(1)
+    return mean + model.centres[1:], between + jax.vmap(jnp.diag)(within)

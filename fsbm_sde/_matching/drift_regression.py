@@ -1,0 +1,95 @@
+"""Regresses one direction's drift on a round's bridges."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float
+
+from .._arrays.checks import DivergenceError
+from .._arrays.devices import to_host
+from .._objective.problem import PathProblem
+from .._paths.bridge import GaussianBridge
+from .._sde.anchoring import AbstractFrame
+from .._sde.drift import Network
+from .._sde.router import Itinerary
+from .baseline import measure_baseline
+from .descent import Examples, descend
+from .minibatches import Minibatches
+
+_WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
+
+
+class Schedule(NamedTuple):
+    """How the descent runs. `Options` explains each field."""
+
+    steps: int
+    batch_size: int
+    optimiser: optax.GradientTransformation
+    early_stopping: bool
+    mesh: Mesh | None
+
+
+class Regressed(NamedTuple):
+    """The network, whether it beats the baseline alone, its two losses, and the steps taken."""
+
+    network: Network
+    helps: Bool[np.ndarray, ""]
+    losses: Float[np.ndarray, "checks 2"]
+    steps: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DriftRegression:
+    """A least-squares problem: the bridges as the network sees them, some of them held back."""
+
+    examples: Examples
+    held_back: Bool[np.ndarray, " n"]
+    narrow: bool  # Guidance makes bridges narrow.
+
+    @classmethod
+    def on(
+        cls,
+        bridges: GaussianBridge,
+        frames: AbstractFrame,
+        held_back: Bool[np.ndarray, " n"],
+        problem: PathProblem,
+    ) -> "DriftRegression":
+        """The bridges and their frames are in the direction's own time."""
+        is_guided = problem.objective.neighbours > 0
+        start, end, bend = bridges.start - frames.first, bridges.end - frames.last, bridges.bend
+        trim = is_guided and problem.has_routes
+        if isinstance(frames, Itinerary):
+            trim = False  # No start is a stray in a frame of its own.
+            bend = bend - frames.bend if bend.size else bend
+        bridges = GaussianBridge(start, end, bend, bridges.log_width)
+        baseline = measure_baseline(bridges, float(problem.sigma), trim)
+        examples = Examples(bridges, frames.features, baseline, problem.sigma)
+        return cls(examples, held_back, is_guided)
+
+    def compile(self, network: Network, schedule: Schedule) -> None:
+        """Prepares `solve` for any problem of these shapes."""
+        batches = self._minibatches(schedule, np.random.default_rng(0))
+        options = (schedule.optimiser, schedule.early_stopping, schedule.mesh)
+        descend.compile(to_host(network), self.examples, batches, *options)
+
+    def solve(self, network: Network, schedule: Schedule, rng: np.random.Generator) -> Regressed:
+        """Descends from `network` on the examples that are not held back."""
+        batches = self._minibatches(schedule, rng)
+        options = (schedule.optimiser, schedule.early_stopping, schedule.mesh)
+        result = to_host(descend(to_host(network), self.examples, batches, *options))
+        losses = result.losses[: result.checks]
+        if not np.isfinite(losses).all() or losses[-1, 0] > _WORSE_THAN_NOTHING:
+            raise DivergenceError(
+                f"The matching loss diverged to {losses[-1, 0]:.3g}. Lower the "
+                "optimiser's learning rate, and check that the network's outputs are finite."
+            )
+        steps = int(batches.counts[: result.checks].sum())
+        return Regressed(result.network, result.helps, losses, steps)
+
+    def _minibatches(self, schedule: Schedule, rng: np.random.Generator) -> Minibatches:
+        dim = self.examples.bridges.start.shape[1]
+        batches = Minibatches.draw(self.held_back, dim, schedule.steps, schedule.batch_size, rng)
+        return batches.mirrored() if self.narrow else batches

@@ -1,0 +1,176 @@
+"""The trained model."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import storage
+from .._arrays.checks import (
+    as_count,
+    as_key,
+    as_times,
+    check_direction,
+    check_finite,
+    check_same_columns,
+)
+from .._arrays.convert import as_model_input, column_names
+from .._arrays.devices import Devices, as_mesh, check_hosts_agree
+from .._arrays.types import Data, Direction, Scalar, is_traced
+from .._sde.guided import GuidedSDE
+from .._sde.simulation import simulate_guided
+from .._sde.solve import solver_name
+from .user_code import strip
+
+Columns = tuple[str, ...] | None
+
+
+@storage.storable
+class Model(eqx.Module):
+    """A learned bridge: one SDE from source to target, and one back.
+
+    Attributes:
+        forward: The SDE from source to target; None until a round has trained it.
+        backward: The SDE from target to source; None until a round has trained it.
+        sigma: Their diffusion.
+        solver: The name of the Diffrax solver. `with_solver` changes it.
+        solver_steps: The number of its steps.
+        columns: The source's and the target's column names, where they were frames.
+    """
+
+    forward: GuidedSDE | None
+    backward: GuidedSDE | None
+    sigma: Scalar
+    solver: str = eqx.field(static=True)
+    solver_steps: int = eqx.field(static=True)
+    columns: tuple[Columns, Columns] = eqx.field(static=True)
+
+    def trajectories(
+        self,
+        x: Data,
+        ts: Data,
+        *,
+        key: PRNGKeyArray,
+        direction: Direction = "forward",
+        live: bool = False,
+        devices: Devices = None,
+    ) -> Float[Array, "n times dim"]:
+        """Simulates one path for each row of `x`.
+
+        Args:
+            x: Samples of the source, or of the target if going backward, as (n, dim).
+            ts: Times in [0, 1], in any order. 0 is the source side in either direction.
+            key: Seeds the noise.
+            direction: "forward" or "backward".
+            live: Takes a population prior's field from these particles, not from training.
+            devices: Splits the rows over these JAX devices.
+
+        Returns:
+            The paths, as (n, len(ts), dim).
+        """
+        check_direction(direction)
+        forward = direction == "forward"
+        sde = self.forward if forward else self.backward
+        if sde is None:
+            raise ValueError(f"No round has trained the {direction} direction yet. Run one more.")
+        check_same_columns(model=self.columns[0 if forward else 1], x=column_names(x))
+        x, ts = as_model_input(x, "x", sde.learned.baseline.mean.shape[1]), as_times(ts)
+        key, mesh = as_key(key), as_mesh(devices)
+        if mesh is not None and not is_traced(x, jr.key_data(key)):
+            check_hosts_agree(
+                mesh, "Give each all the rows, and one key.", x=x, key=jr.key_data(key)
+            )
+        paths = simulate_guided(
+            sde,
+            self.sigma,
+            x,
+            ts if forward else 1 - ts,
+            key,
+            solver=self.solver,
+            steps=self.solver_steps,
+            mesh=mesh,
+            live=live,
+        )
+        remedy = "Check that `x` is in the training data's units, or raise the solver's steps."
+        check_finite(paths, "The simulation", remedy)
+        return jnp.asarray(paths)
+
+    def transport(
+        self,
+        x: Data,
+        *,
+        key: PRNGKeyArray,
+        direction: Direction = "forward",
+        live: bool = False,
+        devices: Devices = None,
+    ) -> Float[Array, "n dim"]:
+        """Carries each row of `x` to the other side. Arguments are as for `trajectories`."""
+        end = [1.0 if direction == "forward" else 0.0]
+        paths = self.trajectories(x, end, key=key, direction=direction, live=live, devices=devices)
+        return paths[:, 0] if is_traced(paths) else jnp.asarray(np.asarray(paths)[:, 0])
+
+    def sample(
+        self,
+        x: Data,
+        draws: int,
+        *,
+        key: PRNGKeyArray,
+        direction: Direction = "forward",
+        devices: Devices = None,
+    ) -> Float[Array, "n draws dim"]:
+        """Transports each row of `x` several times, with independent noise."""
+        check_direction(direction)
+        check_same_columns(model=self.columns[direction == "backward"], x=column_names(x))
+        x, draws = as_model_input(x, "x", self.dim), as_count(draws, "draws")
+        ends = self.transport(
+            x.repeat(draws, axis=0), key=key, direction=direction, devices=devices
+        )
+        return ends.reshape(len(x), draws, -1)
+
+    def predict(
+        self,
+        x: Data,
+        *,
+        key: PRNGKeyArray,
+        draws: int = 16,
+        direction: Direction = "forward",
+        devices: Devices = None,
+    ) -> Float[Array, "n dim"]:
+        """One best guess for each row of `x`: the mean of `sample`. Its spread is too small."""
+        return self.sample(x, draws, key=key, direction=direction, devices=devices).mean(1)
+
+    @property
+    def dim(self) -> int:
+        """The samples' dimension."""
+        if self.forward is None:
+            raise ValueError("No round has trained this model yet. Call `step` first.")
+        return self.forward.learned.baseline.mean.shape[1]
+
+    def with_solver(
+        self, solver: diffrax.AbstractSolver | None = None, steps: int | None = None
+    ) -> "Model":
+        """The same model, simulated by another Diffrax solver or in another number of steps."""
+        return dataclasses.replace(
+            self,
+            solver=self.solver if solver is None else solver_name(solver),
+            solver_steps=self.solver_steps if steps is None else as_count(steps, "steps"),
+        )
+
+    def save(self, path: storage.FilePath) -> None:
+        """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
+        storage.write(path, {"model": for_file(self)})
+
+
+def map_sdes(function: Any, model: Model) -> Model:
+    """Applies a function to each direction that has been trained."""
+    forward, backward = (sde and function(sde) for sde in (model.forward, model.backward))
+    return dataclasses.replace(model, forward=forward, backward=backward)
+
+
+def for_file(model: Model) -> Model:
+    return map_sdes(strip, model)

@@ -1,0 +1,148 @@
+"""The kinds of drift. They differ in what a particle remembers of where it set out."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Float, PRNGKeyArray
+
+from .._arrays.storage import formerly, storable
+from .._arrays.types import AnyArray, Point, Time
+from .._regression.kernel import Regression
+
+
+class AbstractFeatures(eqx.Module):
+    """What the network sees of a particle, beside its offset."""
+
+    @abc.abstractmethod
+    def at(self, s: Time) -> Float[AnyArray, " features"]:
+        """One particle's features at time `s`."""
+
+
+class FixedFeatures(AbstractFeatures):
+    values: Float[AnyArray, "*n features"]
+
+    def at(self, s: Time) -> Float[AnyArray, " features"]:
+        return self.values
+
+
+class AbstractFrame(eqx.Module):
+    """A particle's own moving origin, from `first` to `last`. Leading axes hold a batch."""
+
+    first: eqx.AbstractVar[Float[AnyArray, "*n dim"]]
+    last: eqx.AbstractVar[Float[AnyArray, "*n dim"]]
+    features: eqx.AbstractVar[AbstractFeatures]
+
+    @abc.abstractmethod
+    def position(self, s: Time) -> Point:
+        """Where one particle's origin is at time `s`."""
+
+    @abc.abstractmethod
+    def velocity(self, s: Time) -> Point:
+        """How fast it moves then."""
+
+
+class StraightFrame(AbstractFrame):
+    first: Float[AnyArray, "*n dim"]
+    last: Float[AnyArray, "*n dim"]
+    features: AbstractFeatures
+
+    def position(self, s: Time) -> Point:
+        return self.first + s * (self.last - self.first)
+
+    def velocity(self, s: Time) -> Point:
+        return self.last - self.first
+
+
+class AbstractAnchoring(eqx.Module):
+    """A kind of drift: how it gives each particle a frame.
+
+    Attributes:
+        kind: Its name as `fit`'s `drift`.
+        sees_start: Whether the drift depends on where a particle set out.
+        input_vectors: The length of the network's input, in multiples of the dimension.
+    """
+
+    kind: ClassVar[str]
+    sees_start: ClassVar[bool]
+    input_vectors: ClassVar[int]
+
+    @abc.abstractmethod
+    def frame(self, start: Point, key: PRNGKeyArray | None) -> AbstractFrame:
+        """The frame of a particle that leaves from `start`. Most kinds need no key."""
+
+
+class AbstractPairedAnchoring(AbstractAnchoring):
+    """A kind that is trained on the pairs of a coupling. T regresses their ends on their starts."""
+
+    regressions: eqx.AbstractVar[tuple[Regression, ...]]  # T is their sum.
+
+    def frame(self, start: Point, key: PRNGKeyArray | None) -> StraightFrame:
+        guesses = [regression(start) for regression in self.regressions]
+        return self.frames(start, sum(guesses, jnp.zeros_like(start)))
+
+    @abc.abstractmethod
+    def frames(
+        self, start: Float[AnyArray, "*n dim"], guess: Float[AnyArray, "*n dim"]
+    ) -> StraightFrame:
+        """The frames of particles for which T(start) is known to be `guess`."""
+
+
+@storable
+class Markov(AbstractPairedAnchoring):
+    """The network sees the position alone."""
+
+    regressions: tuple[Regression, ...] = ()
+
+    kind: ClassVar[str] = "markov"
+    sees_start: ClassVar[bool] = False
+    input_vectors: ClassVar[int] = 1
+
+    def frames(
+        self, start: Float[AnyArray, "*n dim"], guess: Float[AnyArray, "*n dim"]
+    ) -> StraightFrame:
+        return StraightFrame(0 * start, 0 * start, FixedFeatures(start[..., :0]))
+
+
+@storable
+class Anchored(AbstractPairedAnchoring):
+    """The network sees the start a, and the offset from the line between a and T(a)."""
+
+    regressions: tuple[Regression, ...]
+
+    kind: ClassVar[str] = "anchored"
+    sees_start: ClassVar[bool] = True
+    input_vectors: ClassVar[int] = 2
+
+    def frames(
+        self, start: Float[AnyArray, "*n dim"], guess: Float[AnyArray, "*n dim"]
+    ) -> StraightFrame:
+        inputs = self.regressions[0]
+        unit = inputs.scale / start.shape[-1] ** 0.5
+        return StraightFrame(start, guess, FixedFeatures((start - inputs.centre) / unit))
+
+
+@storable
+class Remainder(AbstractPairedAnchoring):
+    """The particle is moved by T(a) − a, while the network carries it from T(a) to the far side.
+
+    The network sees only the position along that second leg.
+    """
+
+    regressions: tuple[Regression, ...]
+
+    kind: ClassVar[str] = "remainder"
+    sees_start: ClassVar[bool] = True
+    input_vectors: ClassVar[int] = 1
+
+    def frames(
+        self, start: Float[AnyArray, "*n dim"], guess: Float[AnyArray, "*n dim"]
+    ) -> StraightFrame:
+        return StraightFrame(start - guess, 0 * start, FixedFeatures(start[..., :0]))
+
+
+@formerly("Anchoring")
+def _from_kind(kind: str, regressions: tuple[Regression, ...]) -> AbstractPairedAnchoring:
+    """Formats 1 and 2 hold one class for these three kinds."""
+    return {cls.kind: cls for cls in (Markov, Anchored, Remainder)}[kind](regressions)

@@ -1,0 +1,53 @@
+"""A round's third step: one drift that matches all the bridges."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool
+
+from .._arrays.random import even_draws
+from .._matching.drift_regression import DriftRegression, Regressed
+from .._matching.spread_correction import log_stretch, stretched
+from .._sde.drift import Drift, Network
+from .._sde.guided import GuidedSDE
+from .population_field import with_own_field
+from .round_bridges import Bridges
+from .round_pairs import Pairs
+from .turn import Turn
+
+_MOST_ROWS_FOR_SPREAD = 8192
+
+
+def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, Regressed]:
+    settings = turn.settings
+
+    def sde_of(network: Network, helps: Bool[np.ndarray, ""]) -> GuidedSDE:
+        drift = Drift(network, helps, regression.examples.baseline, turn.leaving.anchoring)
+        return GuidedSDE(drift, bridges.prior, turn.direction)
+
+    def compile_simulation(turn: Turn) -> None:
+        turn.carry(sde_of(turn.network, np.array(False)), pairs.starts[:1])
+
+    with turn.phase("matching"):
+        regression = DriftRegression.on(
+            bridges.paths, pairs.frames, pairs.held_back, settings.problem
+        )
+    with turn.phase("matching", compile_simulation):
+        regressed = regression.solve(turn.network, settings.schedule, turn.rng)
+    with turn.phase("simulation"):
+        sde = _with_right_spread(turn, sde_of(regressed.network, regressed.helps))
+        return with_own_field(turn, sde), regressed
+
+
+def _with_right_spread(turn: Turn, sde: GuidedSDE) -> GuidedSDE:
+    """The SDE, stretched so that it carries the near side to the spread of the far one."""
+    drift, starts = sde.learned, turn.leaving.samples
+    # The baseline alone is exact. Other kinds of drift treat training starts unlike new ones.
+    if not drift.uses_network or drift.anchoring.sees_start:
+        return sde
+    if not turn.settings.problem.is_kinetic:  # A stretch would push paths off their routes.
+        return sde
+    rows = even_draws(turn.rng, len(starts), min(turn.settings.bridges, _MOST_ROWS_FOR_SPREAD))
+    log = log_stretch(turn.carry(sde, starts[rows]), turn.arriving.samples, drift.baseline.mean[-1])
+    drift = dataclasses.replace(drift, baseline=stretched(drift.baseline, log))
+    return dataclasses.replace(sde, learned=drift)

@@ -1,0 +1,101 @@
+"""A round's point of view: its direction, its sides, its randomness and its clocks."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._arrays.checks import check_finite
+from .._arrays.devices import block_rows
+from .._arrays.threads import meanwhile
+from .._arrays.types import Direction, HostPaths, HostPoints, HostTimes
+from .._defaults.settings import Settings
+from .._sde.drift import Network
+from .._sde.guided import GuidedSDE
+from .._sde.simulation import SIMULATION_BLOCK, simulate_guided
+from .fit_state import Setup, Side, State
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Turn:
+    """One direction's turn to be trained.
+
+    Attributes:
+        leaving: The side that its particles start from.
+        arriving: The side that they should reach.
+        network: The network to go on from.
+        opposite: The other direction's latest SDE; None in the first round.
+        rng: Follows from the fit's key and the round's index alone.
+        seconds: Time by phase, so far.
+    """
+
+    setup: Setup
+    index: int
+    direction: Direction
+    leaving: Side
+    arriving: Side
+    network: Network
+    opposite: GuidedSDE | None
+    rng: np.random.Generator
+    seconds: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def after(cls, state: State) -> "Turn":
+        setup, model, index = state._setup, state.model, len(state.history.rounds)
+        direction: Direction = "backward" if index % 2 else "forward"
+        order = -1 if index % 2 else 1
+        leaving, arriving = (setup.source, setup.target)[::order]
+        own, opposite = (model.forward, model.backward)[::order]
+        network = setup.first_network if own is None else own.learned.network
+        rng = np.random.default_rng([setup.seed, index])
+        return cls(setup, index, direction, leaving, arriving, network, opposite, rng)
+
+    @property
+    def settings(self) -> Settings:
+        return self.setup.settings
+
+    @property
+    def order(self) -> int:
+        """The step of a slice that turns forward order into this direction's, or back."""
+        return 1 if self.direction == "forward" else -1
+
+    def simulate(self, sde: GuidedSDE, x: HostPoints, own_times: HostTimes) -> HostPaths:
+        """Simulates whole blocks, so that one compilation serves the fit."""
+        padded = x[np.arange(max(len(x), block_rows(SIMULATION_BLOCK))) % len(x)]
+        paths = simulate_guided(
+            sde,
+            self.settings.problem.sigma,
+            padded,
+            own_times.astype(np.float32),
+            self.rng,
+            solver=self.settings.solver,
+            steps=self.settings.solver_steps,
+            mesh=self.settings.mesh,
+        )
+        remedy = "Raise `solver_steps`, or lower the guidance's strength or the learning rate."
+        check_finite(paths, f"The {sde.direction} simulation", remedy)
+        return paths[: len(x)]
+
+    def carry(self, sde: GuidedSDE, x: HostPoints) -> HostPoints:
+        """Where the SDE takes each row."""
+        return self.simulate(sde, x, np.ones(1))[:, 0]
+
+    @contextlib.contextmanager
+    def phase(
+        self, name: str, compile_next: Callable[["Turn"], object] | None = None
+    ) -> Iterator[None]:
+        """Times a phase. In the first round, a spare core meanwhile compiles the next one's loop.
+
+        `compile_next` gets a turn with a generator of its own, so that it changes no result.
+        """
+        began = time.perf_counter()
+        # Several hosts must compile in one order.
+        if compile_next is None or self.index > 0 or self.settings.mesh is not None:
+            yield
+        else:
+            rehearsal = dataclasses.replace(self, rng=np.random.default_rng(0))
+            with meanwhile(lambda: compile_next(rehearsal), wanted=True):
+                yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
