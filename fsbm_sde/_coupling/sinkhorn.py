@@ -84,7 +84,7 @@ def _lots(rows: int, count: int, rng: np.random.Generator) -> _Lots:
     return even_draws(rng, rows, max(count, 1))[:count], rng.random(count)
 
 
-def _partners(log: Matrix, rows: Rows, uniform: Float[np.ndarray, " count"]) -> Rows:
+def partners(log: Matrix, rows: Rows, uniform: Float[np.ndarray, " count"]) -> Rows:
     # Row r's cumulative weights run from r to r + 1, so one search serves every row.
     columns = np.searchsorted(np.cumsum(conditionals(log)), rows + uniform) - rows * log.shape[1]
     return columns.clip(0, log.shape[1] - 1)
@@ -126,8 +126,8 @@ def draw_from_plans(
     def draw(job: tuple[Rows, Rows, _Lots, _Lots]) -> list[Rows]:
         rows, columns, there, back = job
         log = plan(rows, columns)
-        i = np.concatenate([there[0], _partners(log.T, *back)])
-        j = np.concatenate([_partners(log, *there), back[0]])
+        i = np.concatenate([there[0], partners(log.T, *back)])
+        j = np.concatenate([partners(log, *there), back[0]])
         return [rows[i], columns[j]]
 
     i, j = np.hstack(map_in_threads(draw, jobs))

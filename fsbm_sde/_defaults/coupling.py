@@ -7,7 +7,12 @@ from .._arrays.types import HostPoints
 from .._coupling.base import IndependentCoupling
 from .._coupling.entropic import EntropicCoupling
 from .._coupling.learned import LearnedCoupling
+from .._coupling.prior_coupling import PriorCoupling
+from .._coupling.surveyed_cost import LANDMARKS
+from .._objective.problem import PathProblem
+from .._objective.spline_fit import SplineRates
 from .._paths.keypoints import Keypoints
+from .._sde.linearity import Linearity
 from .choices import Choice
 
 _SMALL_BLOCK = 512
@@ -26,6 +31,12 @@ def _thinned(x: HostPoints) -> HostPoints:
     return x[::stride].astype(np.float64)
 
 
+def _block(source: HostPoints, target: HostPoints) -> int:
+    """Larger blocks pair better, but each row then costs more: so few large ones, or many small."""
+    rows = max(len(source), len(target))
+    return min(max(rows // 4, 2 * _SMALL_BLOCK), BLOCK) if rows <= 8 * BLOCK else _SMALL_BLOCK
+
+
 def unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> Choice:
     """The coupling that the rounds start from, when nothing guides them.
 
@@ -37,11 +48,29 @@ def unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> C
     if sigma**2 >= 0.5 * widest:
         return Choice(IndependentCoupling(), "sigma mixes the samples anyway")
     contrast = float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
-    # Larger blocks pair better, but each row then costs more: so few large ones, or many small.
-    rows = max(len(source), len(target))
-    block = min(max(rows // 4, 2 * _SMALL_BLOCK), BLOCK) if rows <= 8 * BLOCK else _SMALL_BLOCK
-    coupling = EntropicCoupling(epsilon=max(sigma**2, 0.05 * contrast), block=block)
+    coupling = EntropicCoupling(
+        epsilon=max(sigma**2, 0.05 * contrast), block=_block(source, target)
+    )
     return Choice(coupling, "at this sigma, random pairs would cross too much to learn")
+
+
+def coupling_for_prior(
+    source: HostPoints,
+    target: HostPoints,
+    problem: PathProblem,
+    prior: Linearity,
+    spline_steps: int,
+    spline_rates: SplineRates,
+) -> Choice:
+    is_exact = prior.linear and problem.is_kinetic
+    # A survey's landmarks must outnumber the dimensions several times.
+    surveys = not is_exact and 4 * source.shape[1] <= LANDMARKS
+    coupling = PriorCoupling(problem, surveys, spline_steps, spline_rates, _block(source, target))
+    if surveys:
+        return Choice(
+            coupling, "the linearised prior or the bridges' objective, whichever does best"
+        )
+    return Choice(coupling, f"the {'' if is_exact else 'linearised '}prior's own transition law")
 
 
 def coupling_for_routes(routes: Keypoints, sigma: float) -> Choice:

@@ -30,7 +30,8 @@ class Options(TypedDict, total=False):
         coupling: The static coupling. By default a `LearnedCoupling` with keypoints. Without them,
             or with pairs for which "markov" is chosen, it is an `EntropicCoupling` whose `epsilon`
             and `block` suit the data. Where `sigma` is so large that it mixes the samples anyway,
-            it is `IndependentCoupling()`. Rows of known pairs never go to the coupling. A routed
+            it is `IndependentCoupling()`. With a prior or costs and no keypoints, its cost follows
+            the prior's own transition law. Rows of known pairs never go to the coupling. A routed
             drift takes none: it has a plan of its own.
         drift: What the drift knows of a particle's start. By default "markov" without keypoints.
             With routes it is "routed" or "markov", whichever better predicts routes left out; but
@@ -44,13 +45,20 @@ class Options(TypedDict, total=False):
         solver: A Diffrax solver. By default `diffrax.Heun()`.
         solver_steps: Its steps. By default 32, or 48 with guidance or costs.
         rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift
-            without routes, and 2 otherwise.
+            without routes, and 2 otherwise. With a prior or costs and no keypoints, they go on
+            while the pairing changes: from 2 to 10.
         steps: The most matching steps in a round. By default 1,500.
         batch_size: Bridges in a matching step. By default 256.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
             down to 4,096 where splines are fitted.
         spline_steps: Adam steps for each bridge's splines. By default 40; or 160 where, in up to
             8 dimensions, bridges must find their way under costs with no route to start from.
+        exact_bridges: Whether each fitted spline goes on to a draw from its pair's exact bridge.
+            False keeps the paper's Gaussian. By default True, unless feedback or your own
+            objective acts, or the Gaussian is exact: with no costs, and a prior that is linear in
+            each coordinate.
+        sampling_steps: Steps of the Markov chain that makes that draw. By default 120, or 24 above
+            8 dimensions.
         early_stopping: Holds a tenth of the rows back from the network, keeps the network that
             fits them best, and ends a round when that stops changing. By default True.
         held_out: True pairs or routes that the fit never sees. Each round reports its error on
@@ -74,6 +82,8 @@ class Options(TypedDict, total=False):
     batch_size: int | None
     bridges: int | None
     spline_steps: int | None
+    exact_bridges: bool | None
+    sampling_steps: int | None
     early_stopping: bool | None
     held_out: Keypoints | None
     devices: Devices

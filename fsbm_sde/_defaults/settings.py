@@ -21,13 +21,15 @@ from .._objective.spline_fit import SplineRates
 from .._paths.keypoints import Keypoints
 from .._sde.anchoring import AbstractAnchoring, Markov
 from .._sde.drift import Network
+from .._sde.linearity import linearity
 from .._sde.population import check_population_prior
 from .._sde.priors import as_prior
 from .._sde.router import Router
 from .._sde.solve import solver_name
 from . import sizes
+from .bridges import exact_bridges
 from .choices import Choice, Choices
-from .coupling import coupling_for_pairs, coupling_for_routes, unguided_coupling
+from .coupling import coupling_for_pairs, coupling_for_prior, coupling_for_routes, unguided_coupling
 from .drift import DriftChoice, drift_for_pairs, drift_for_routes, named_kind
 from .options import Options
 from .pair_trial import PairTrial
@@ -51,6 +53,10 @@ class Settings:
     bridges: int
     spline_steps: int
     spline_rates: SplineRates
+    exact_bridges: bool
+    sampling_steps: int
+    watches_pairing: bool
+    stops_when_settled: bool
     early_stopping: bool
     mesh: Mesh | None
     reasons: dict[str, str]
@@ -58,11 +64,17 @@ class Settings:
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(self.steps, self.batch_size, self.optimiser, self.early_stopping, self.mesh)
+        patience = sizes.patience(self.exact_bridges)
+        return Schedule(
+            self.steps, self.batch_size, self.optimiser, self.early_stopping, patience, self.mesh
+        )
 
     def plain_values(self) -> dict[str, str | int]:
         """The settings that are one word or one whole number."""
         values = {name: v for name, v in vars(self).items() if isinstance(v, str | int)}
+        del values["watches_pairing"], values["stops_when_settled"]  # These follow from others.
+        if not self.exact_bridges:
+            del values["sampling_steps"]
         return {"drift": self.drift.kind} | values
 
     def describe(self) -> dict[str, float | str | None]:
@@ -112,16 +124,6 @@ def _drift(
     return DriftChoice(drift_for_pairs(pairs, float(problem.sigma), plain_bridge_may_do), sigma)
 
 
-def _coupling(
-    source: HostPoints, target: HostPoints, problem: PathProblem, learns_pairs: bool
-) -> Choice:
-    if problem.keypoints is not None and problem.has_routes:
-        return coupling_for_routes(problem.keypoints, float(problem.sigma))
-    if learns_pairs:
-        return coupling_for_pairs()
-    return unguided_coupling(source, target, float(problem.sigma))
-
-
 def settle(
     options: Options,
     source: HostPoints,
@@ -148,18 +150,27 @@ def settle(
     kind, sigma, route_trial = _drift(given, problem, sigma, pairs)
     problem = dataclasses.replace(problem, sigma=scalar(choices.take("sigma", sigma)))
     choices.take("drift", kind)
-    drift, coupling = kind.value, None
+    drift, form = kind.value, linearity(prior, source, target, float(problem.sigma))
     if drift is Router and keypoints is not None:
         problem = dataclasses.replace(problem, keypoints=with_enough_times(keypoints))
-    else:
+    is_exact = bool(choices.take("exact_bridges", exact_bridges(given, problem, form)))
+    spline_steps = choices.count("spline_steps", sizes.spline_steps(problem, dim))
+    spline_rates = choices.take("spline rates", sizes.spline_rates(problem))
+
+    def coupling() -> Choice:
+        if keypoints is not None and has_routes:
+            return coupling_for_routes(keypoints, float(problem.sigma))
         # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
-        learns_pairs = pairs is not None and (drift.sees_start or "drift" in given)
-        coupling = choices.take("coupling", _coupling(source, target, problem, learns_pairs))
+        if pairs is not None and (drift.sees_start or "drift" in given):
+            return coupling_for_pairs()
+        if problem.is_brownian:
+            return unguided_coupling(source, target, float(problem.sigma))
+        return coupling_for_prior(source, target, problem, form, spline_steps, spline_rates)
 
     steps, rows = choices.count("steps", sizes.STEPS), max(len(source), len(target))
     settings = Settings(
         problem=problem,
-        coupling=coupling,
+        coupling=None if drift is Router else choices.take("coupling", coupling()),
         drift=drift,
         network=choices.take("network", sizes.network(dim)),
         optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
@@ -169,14 +180,20 @@ def settle(
         steps=steps,
         batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
         bridges=choices.count("bridges", sizes.bridges(problem, rows, dim), least=2),
-        spline_steps=choices.count("spline_steps", sizes.spline_steps(problem, dim)),
-        spline_rates=choices.take("spline rates", sizes.spline_rates(problem)),
+        spline_steps=spline_steps,
+        spline_rates=spline_rates,
+        exact_bridges=is_exact and not problem.is_brownian,
+        sampling_steps=choices.count("sampling_steps", sizes.sampling_steps(dim)),
+        watches_pairing=sizes.pairing_is_watched(drift, problem),
+        stops_when_settled="rounds" not in given,
         early_stopping=bool(given.get("early_stopping", True)),
         mesh=as_mesh(given.get("devices")),
         reasons=choices.reasons,
         route_trial=route_trial,
     )
     if problem.is_brownian:  # No splines are fitted, so their settings need no reason.
-        for name in ("spline_steps", "spline rates"):
+        for name in ("spline_steps", "spline rates", "exact_bridges"):
             settings.reasons.pop(name, None)
+    if not settings.exact_bridges:
+        settings.reasons.pop("sampling_steps", None)
     return settings

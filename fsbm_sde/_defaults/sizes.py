@@ -13,11 +13,18 @@ STEPS = Choice(1500, "the most in a round, unless validation ends it sooner")
 BATCH_SIZE = Choice(256, "small enough for a CPU's cache")
 
 
+def pairing_is_watched(drift: type[AbstractAnchoring], problem: PathProblem) -> bool:
+    """Whether a prior or a cost decides the pairing, whose first guess may then be far off."""
+    return not (drift.sees_start or problem.has_routes or problem.is_brownian)
+
+
 def rounds(drift: type[AbstractAnchoring], problem: PathProblem) -> Choice:
     if drift.sees_start:
         return Choice(2, "this drift keeps its pairing, so one round each way is enough")
     if problem.has_routes:
         return Choice(2, "the routes set the paths from the first round")
+    if pairing_is_watched(drift, problem):
+        return Choice(10, "the most, unless the pairing settles sooner")
     return Choice(4, "each round refines the last one's pairing")
 
 
@@ -41,6 +48,12 @@ def spline_steps(problem: PathProblem, dim: int) -> Choice:
     return Choice(40, "bridges start near their optimum, or cost much to move")
 
 
+def sampling_steps(dim: int) -> Choice:
+    if dim <= 8:
+        return Choice(120, "enough to pass between a bridge's modes")
+    return Choice(24, "few, since each costs much in many dimensions")
+
+
 def spline_rates(problem: PathProblem) -> Choice:
     usual = SplineRates()
     if problem.is_kinetic:
@@ -49,6 +62,11 @@ def spline_rates(problem: PathProblem) -> Choice:
     if problem.objective.neighbours > 0:
         return Choice(usual._replace(journey=0.2), "short steps, since bridges start on a route")
     return Choice(usual, "steps in proportion to the journeys")
+
+
+def patience(exact_bridges: bool) -> int:
+    """Drawn paths are noisy, so a network gains on the last round's only once the rate is low."""
+    return 20 if exact_bridges else 4
 
 
 def optimiser(steps: int, dim: int) -> Choice:

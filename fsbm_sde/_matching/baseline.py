@@ -59,6 +59,18 @@ def _without(
     return np.stack([ordered[rows, dropped], ordered[rows, -1 - dropped]])
 
 
+def control_points(bridges: GaussianBridge) -> Float[np.ndarray, "n points dim"]:
+    return np.concatenate([bridges.start[:, None], bridges.end[:, None], bridges.bend], axis=1)
+
+
+def mean_weights(knots: int) -> Float[np.ndarray, "2 times points"]:
+    """What turns control points into the mean's position and velocity, at the table times."""
+    t = table_times().astype(np.float64)[:, None]
+    position = np.hstack([1 - t, t, spline_values(t[:, 0], knots)])
+    velocity = np.hstack([-np.ones_like(t), np.ones_like(t), spline_values(t[:, 0], knots, 1)])
+    return np.stack([position, velocity])
+
+
 def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Baseline:
     """Each coordinate's moments over the bridges, in closed form at every table time.
 
@@ -68,12 +80,10 @@ def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Basel
     t, knots = table_times().astype(np.float64)[:, None], bridges.bend.shape[1]
     values, slopes = spline_values(t[:, 0], knots), spline_values(t[:, 0], knots, 1)
     # The mean path is linear in its control points, so their moments give those at any time.
-    points = np.concatenate([bridges.start[:, None], bridges.end[:, None], bridges.bend], axis=1)
+    points, (position, velocity) = control_points(bridges), mean_weights(knots)
     centre = points.mean(0, dtype=np.float64)
     offsets = np.ascontiguousarray((points - centre.astype(np.float32)).transpose(2, 1, 0))
     covariance = offsets @ offsets.transpose(0, 2, 1) / len(points)
-    position = np.hstack([1 - t, t, values])
-    velocity = np.hstack([-np.ones_like(t), np.ones_like(t), slopes])
 
     def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.einsum("dtk,tk->td", a @ covariance, b)

@@ -14,12 +14,15 @@ from .._objective.problem import PathProblem
 from .._paths.bridge import GaussianBridge
 from .._sde.anchoring import AbstractFrame
 from .._sde.drift import Network
+from .._sde.priors import Brownian
 from .._sde.router import Itinerary
 from .baseline import measure_baseline
 from .descent import Examples, descend
 from .minibatches import Minibatches
+from .mixing import with_mixing
 
 _WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
+_MOST_DIM_FOR_MIXING = 128  # Its table grows with the square.
 
 
 class Schedule(NamedTuple):
@@ -29,6 +32,7 @@ class Schedule(NamedTuple):
     batch_size: int
     optimiser: optax.GradientTransformation
     early_stopping: bool
+    patience: int
     mesh: Mesh | None
 
 
@@ -41,13 +45,19 @@ class Regressed(NamedTuple):
     steps: int
 
 
+def _may_mix(problem: PathProblem, dim: int) -> bool:
+    """A prior may turn the whole population, which a network learns slowly in many dimensions."""
+    has_prior = type(problem.prior) is not Brownian
+    return has_prior and problem.has_exact_bridges and 1 < dim <= _MOST_DIM_FOR_MIXING
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class DriftRegression:
     """A least-squares problem: the bridges as the network sees them, some of them held back."""
 
     examples: Examples
     held_back: Bool[np.ndarray, " n"]
-    narrow: bool  # Guidance makes bridges narrow.
+    narrow: bool  # Guided and sampled bridges are.
 
     @classmethod
     def on(
@@ -56,6 +66,7 @@ class DriftRegression:
         frames: AbstractFrame,
         held_back: Bool[np.ndarray, " n"],
         problem: PathProblem,
+        sampled: bool = False,
     ) -> "DriftRegression":
         """The bridges and their frames are in the direction's own time."""
         is_guided = problem.objective.neighbours > 0
@@ -66,19 +77,21 @@ class DriftRegression:
             bend = bend - frames.bend if bend.size else bend
         bridges = GaussianBridge(start, end, bend, bridges.log_width)
         baseline = measure_baseline(bridges, float(problem.sigma), trim)
+        if _may_mix(problem, start.shape[1]):
+            baseline = with_mixing(baseline, bridges, held_back)
         examples = Examples(bridges, frames.features, baseline, problem.sigma)
-        return cls(examples, held_back, is_guided)
+        return cls(examples, held_back, is_guided or sampled)
 
     def compile(self, network: Network, schedule: Schedule) -> None:
         """Prepares `solve` for any problem of these shapes."""
         batches = self._minibatches(schedule, np.random.default_rng(0))
-        options = (schedule.optimiser, schedule.early_stopping, schedule.mesh)
+        options = (schedule.optimiser, schedule.early_stopping, schedule.patience, schedule.mesh)
         descend.compile(to_host(network), self.examples, batches, *options)
 
     def solve(self, network: Network, schedule: Schedule, rng: np.random.Generator) -> Regressed:
         """Descends from `network` on the examples that are not held back."""
         batches = self._minibatches(schedule, rng)
-        options = (schedule.optimiser, schedule.early_stopping, schedule.mesh)
+        options = (schedule.optimiser, schedule.early_stopping, schedule.patience, schedule.mesh)
         result = to_host(descend(to_host(network), self.examples, batches, *options))
         losses = result.losses[: result.checks]
         if not np.isfinite(losses).all() or losses[-1, 0] > _WORSE_THAN_NOTHING:

@@ -1,8 +1,10 @@
 """The problem that each pair's bridge solves, and its checks."""
 
+import dataclasses
 from typing import cast
 
 import equinox as eqx
+import jax
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +13,7 @@ from .._arrays.checks import check_returns
 from .._arrays.types import Scalar, scalar
 from .._paths.keypoints import Anchor, Keypoints
 from .._sde.priors import AbstractPrior, Brownian
-from .costs import Crowd
+from .costs import AbstractStateCost, Crowd
 from .lagrangian import AbstractObjective, Lagrangian, PathPoint
 
 
@@ -28,10 +30,19 @@ class PathProblem(eqx.Module):
         return self.keypoints is not None and self.keypoints.are_routes
 
     @property
+    def costs(self) -> tuple[AbstractStateCost, ...]:
+        return self.objective.costs if isinstance(self.objective, Lagrangian) else ()
+
+    @property
+    def has_exact_bridges(self) -> bool:
+        """Whether the objective is energy and state costs, whose best bridge has a known law."""
+        objective = self.objective  # A subclass may add terms of its own.
+        return type(objective) is Lagrangian and not objective.guidance
+
+    @property
     def is_kinetic(self) -> bool:
         """Whether the objective is the control's energy alone."""
-        objective = self.objective  # A subclass may add terms of its own.
-        return type(objective) is Lagrangian and not objective.guidance and not objective.costs
+        return self.has_exact_bridges and not self.costs
 
     @property
     def is_brownian(self) -> bool:
@@ -48,6 +59,21 @@ def example_point(problem: PathProblem, dim: int) -> PathPoint:
             raise ValueError("Guidance needs keypoints. Pass some, or leave the guidance out.")
         anchor = Anchor(x, t, keypoints.paths[:neighbours], keypoints.ts)
     return PathPoint(t, x, x, x, problem.sigma, anchor, Crowd(x, x[None], x[None]), jr.key(0))
+
+
+def without_crowd_costs(problem: PathProblem, dim: int) -> PathProblem:
+    """The problem of a particle that travels alone."""
+    point = example_point(problem, dim)
+
+    def reads_crowd(cost: AbstractStateCost) -> bool:
+        program = jax.make_jaxpr(lambda crowd, x: cost(point.t, x, crowd))(
+            point.crowd, point.x
+        ).jaxpr
+        read = [value for equation in program.eqns for value in equation.invars]
+        return any(value is part for value in read for part in program.invars[:-1])
+
+    costs = [cost for cost in problem.costs if not reads_crowd(cost)]
+    return dataclasses.replace(problem, objective=Lagrangian(costs=costs))
 
 
 def check_problem(problem: PathProblem, dim: int) -> None:

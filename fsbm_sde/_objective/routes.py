@@ -14,13 +14,13 @@ from .._arrays.distances import BLOCK, spread, squared_distances
 from .._arrays.random import host_rng, next_key
 from .._arrays.types import HostPoints, Scalar
 from .._paths.keypoints import Keypoints, check_keypoints
-from .._paths.spline import KNOTS, knot_times, spline_values
+from .._paths.spline import KNOTS, spline_values
 from .._sde.priors import Brownian
 from .costs import ObstacleCost
 from .lagrangian import Lagrangian
 from .obstacles import SignedDistance
 from .problem import PathProblem, check_problem
-from .spline_fit import SplineRates, fit_splines
+from .spline_fit import SplineRates, fit_splines, random_detours
 
 _ROUTE_TIMES = 49
 
@@ -47,11 +47,9 @@ def _best_bends(
             check_finite(values, "The routes", "Make the costs and their gradients finite.")
         return bridges.bend, np.asarray(costs)
 
-    waves = np.sin(np.pi * np.outer(knot_times(KNOTS), [1, 2]))
-    detours = waves @ rng.standard_normal((len(x0), 2, x0.shape[1]))
-    detours *= 0.2 * np.sqrt(np.mean((x1 - x0) ** 2))
-    bend, costs = descend(np.zeros_like(detours, np.float32))
-    for first_bend in (detours.astype(np.float32), None):
+    detours = random_detours(x0, x1, rng)
+    bend, costs = descend(np.zeros_like(detours))
+    for first_bend in (detours, None):
         if first_bend is None:  # Last, each starts from the best route among its neighbours'.
             ends, tried = np.hstack([x0, x1]), rng.permutation(len(x0))[:BLOCK]
             near = tried[squared_distances(ends, ends[tried]).argsort(1)[:, :8]]

@@ -27,6 +27,9 @@ from .problem import PathProblem
 _TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
 _GROUP = 64  # Bridges that see each other as their crowd.
 _MARGIN = 1e-3
+FINITE_ON_PATHS = (
+    "Make the prior, the guidance and the costs, and their gradients, finite on the paths."
+)
 
 # The bend and the log width; and those with Adam's state and each pair's objective.
 Splines: TypeAlias = tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"]]
@@ -179,6 +182,16 @@ def fit_block(
     inputs = (draws, decay, shares, jr.split(key, steps))
     (weights, _, final), _ = jax.lax.scan(descend, carry, inputs)
     return replicate((*splines(weights), final), mesh)
+
+
+def random_detours(
+    x0: HostPoints, x1: HostPoints, rng: np.random.Generator
+) -> Float[np.ndarray, "n knots dim"]:
+    """Smooth bends from which descent may find another way than the straight one does."""
+    waves = np.sin(np.pi * np.outer(knot_times(KNOTS), [1, 2]))
+    detours = waves @ rng.standard_normal((len(x0), 2, x0.shape[1]))
+    detours *= 0.2 * np.sqrt(np.mean((x1 - x0) ** 2))
+    return detours.astype(np.float32)
 
 
 def fit_splines(

@@ -32,6 +32,7 @@ class Baseline(eqx.Module):
         low: The least offset from the mean that the bridges reach.
         high: The greatest.
         stiffness: How fast a bridge draws a stray particle back to itself.
+        mixing: The linear drift between coordinates, from and to units of `std`; or None.
     """
 
     mean: Float[AnyArray, "*times dim"]
@@ -42,10 +43,14 @@ class Baseline(eqx.Module):
     low: Float[AnyArray, "*times dim"]
     high: Float[AnyArray, "*times dim"]
     stiffness: Float[AnyArray, "*times dim"]
+    mixing: Float[AnyArray, "*times dim dim"] | None = None
 
     def restoring(self, standardised: Float[Array, "*times dim"]) -> Float[Array, "*times dim"]:
         """The drift, less the mean's velocity, at this many standard deviations from the mean."""
-        return self.pull / self.std * standardised
+        drift = self.pull / self.std * standardised
+        if self.mixing is None:
+            return drift
+        return drift + self.std * jnp.einsum("...a,...ab->...b", standardised, self.mixing)
 
 
 @storable

@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays.checks import check_returns
+from .._arrays.devices import to_host
 from .._arrays.storage import storable
-from .._arrays.types import Point, Points, Time
+from .._arrays.types import HostPoints, Point, Points, Scalar, Time
+from .._paths.bridge import GaussianBridge
 from .priors import AbstractPrior, Brownian, check_prior
-from .times import look_up
+from .times import look_up, table_times
 
 
 class AbstractPopulationPrior(AbstractPrior):
@@ -95,6 +97,23 @@ def freeze(
         return FrozenPrior(part, fields)
 
     return _replace(prior, tabulate)
+
+
+@eqx.filter_jit
+def frozen_on_bridges(
+    prior: AbstractPrior, bridges: GaussianBridge, sigma: Scalar, noise: Points
+) -> AbstractPrior:
+    return freeze(prior, jnp.asarray(table_times()), lambda t: bridges.at(t, sigma).sample(noise))
+
+
+def frozen_between(
+    prior: AbstractPrior, x0: HostPoints, x1: HostPoints, sigma: Scalar, rng: np.random.Generator
+) -> AbstractPrior:
+    """The prior with its fields taken from the Brownian bridges of these pairs."""
+    if not depends_on_population(prior):
+        return prior
+    noise = rng.standard_normal(x0.shape, np.float32)
+    return to_host(frozen_on_bridges(prior, GaussianBridge.brownian(x0, x1), sigma, noise))
 
 
 def thaw(prior: AbstractPrior) -> AbstractPrior:

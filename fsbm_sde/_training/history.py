@@ -33,6 +33,9 @@ class Round:
         copying_score: The same for a copy of one of the 8 known routes that start nearest, shifted
             onto the start by a shift that fades to zero. None without both kinds of route.
         score_error: The standard error of the difference between those two scores.
+        energy: The control's energy E ∫ ½|u|² dt. None in a checkpoint's rounds of format 1 to 3.
+        pairing_change: How far the round moved the mean end of a given start: the mean square,
+            over the far side's total variance. None unless a prior or a cost decides the pairing.
     """
 
     index: int
@@ -48,6 +51,8 @@ class Round:
     path_score: float | None = None
     copying_score: float | None = None
     score_error: float | None = None
+    energy: float | None = None
+    pairing_change: float | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,12 +88,14 @@ class History:
         lines = [
             ", ".join(f"{name}={_show(value)}" for name, value in self.settings.items()),
             *(f"  {self._setting(name)}: {reason}" for name, reason in self.reasons.items()),
-            "round direction  steps network     loss validation   distance pair error seconds",
+            "round direction  steps network     loss validation   distance pair error "
+            "    energy  change seconds",
         ]
         lines += [
             f"{r.index:5} {r.direction:9} {r.steps:6} {'used' if r.uses_network else 'skipped':>7} "
             f"{r.losses[-1]:8.4f} "
             f"{r.validation_losses.min():10.4f} {r.distance:10.3g} {_show(r.pair_error):>10} "
+            f"{_show(r.energy):>10} {_share(r.pairing_change):>7} "
             f"{sum(r.seconds.values()):7.1f}"
             for r in self.rounds
         ]
@@ -120,6 +127,10 @@ def _path_scores(record: Round) -> str:
         f"The {record.direction} path energy score on held-out routes is "
         f"{record.path_score:.3g}{rival}."
     )
+
+
+def _share(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2%}"
 
 
 def _show(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""Freezes a population prior's field, on bridges or on a trained SDE's own particles."""
+"""Freezes a population prior's field, on a trained SDE's own particles."""
 
 import dataclasses
 
@@ -9,8 +9,7 @@ from jaxtyping import Float
 
 from .._arrays.devices import to_host
 from .._arrays.random import even_draws
-from .._arrays.types import AnyArray, HostPoints, Points, Scalar, Time
-from .._paths.bridge import GaussianBridge
+from .._arrays.types import AnyArray, Points, Time
 from .._sde.guided import GuidedSDE
 from .._sde.population import depends_on_population, freeze
 from .._sde.priors import AbstractPrior
@@ -23,27 +22,11 @@ _MOST_PARTICLES = 16384
 
 
 @eqx.filter_jit
-def _on_bridges(
-    prior: AbstractPrior, bridges: GaussianBridge, sigma: Scalar, noise: Points
-) -> AbstractPrior:
-    return freeze(prior, jnp.asarray(table_times()), lambda t: bridges.at(t, sigma).sample(noise))
-
-
-@eqx.filter_jit
 def _on_paths(prior: AbstractPrior, paths: Float[AnyArray, "n nodes dim"]) -> AbstractPrior:
     def population_at(t: Time) -> Points:
         return paths[:, jnp.argmin(jnp.abs(table_times() - t))]
 
     return freeze(prior, jnp.asarray(table_times()), population_at)
-
-
-def first_prior(turn: Turn, x0: HostPoints, x1: HostPoints) -> AbstractPrior:
-    """The prior for the first round, frozen on the Brownian bridges of its pairs."""
-    prior, sigma = turn.settings.problem.prior, turn.settings.problem.sigma
-    if not depends_on_population(prior):
-        return prior
-    noise = turn.rng.standard_normal(x0.shape, np.float32)
-    return to_host(_on_bridges(prior, GaussianBridge.brownian(x0, x1), sigma, noise))
 
 
 def with_own_field(turn: Turn, sde: GuidedSDE) -> GuidedSDE:

@@ -27,7 +27,7 @@ def step(state: State) -> tuple[State, Round]:
         pairs = draw_pairs(turn)
         bridges = fit_bridges(turn, pairs)
         sde, regressed = match_drift(turn, pairs, bridges)
-        record = record_round(turn, sde, regressed, bridges.lagrangian)
+        record = record_round(turn, pairs, bridges, sde, regressed)
     model = dataclasses.replace(state.model, **{turn.direction: sde})
     history = dataclasses.replace(state.history, rounds=(*state.history.rounds, record))
     return State(model, history, turn.setup), record

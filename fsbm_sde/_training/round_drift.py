@@ -10,6 +10,7 @@ from .._matching.drift_regression import DriftRegression, Regressed
 from .._matching.spread_correction import log_stretch, stretched
 from .._sde.drift import Drift, Network
 from .._sde.guided import GuidedSDE
+from .energy import control_energy
 from .population_field import with_own_field
 from .round_bridges import Bridges
 from .round_pairs import Pairs
@@ -26,11 +27,13 @@ def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, 
         return GuidedSDE(drift, bridges.prior, turn.direction)
 
     def compile_simulation(turn: Turn) -> None:
-        turn.carry(sde_of(turn.network, np.array(False)), pairs.starts[:1])
+        untrained = sde_of(turn.network, np.array(False))
+        turn.carry(untrained, pairs.starts[:1])
+        control_energy(untrained, bridges.paths, pairs.frames, settings.problem.sigma)
 
     with turn.phase("matching"):
         regression = DriftRegression.on(
-            bridges.paths, pairs.frames, pairs.held_back, settings.problem
+            bridges.paths, pairs.frames, pairs.held_back, settings.problem, settings.exact_bridges
         )
     with turn.phase("matching", compile_simulation):
         regressed = regression.solve(turn.network, settings.schedule, turn.rng)

@@ -5,20 +5,27 @@ import numpy as np
 from .._arrays.distances import energy_distance
 from .._matching.drift_regression import Regressed
 from .._paths.prediction import SCORED_TIMES, at_scored_times, copies, path_energies
+from .._regression.explained import explained_square
 from .._sde.guided import GuidedSDE
+from .energy import control_energy
 from .fit_state import SCORED_ROWS
 from .history import Round
+from .round_bridges import Bridges
+from .round_pairs import Pairs
 from .turn import Turn
 
 _SCORED_ROUTES, _DRAWS = 512, 16
+_COMPARED_PAIRS = 8192
 
 
 def record_round(
-    turn: Turn, sde: GuidedSDE, regressed: Regressed, lagrangian: float | None
+    turn: Turn, pairs: Pairs, bridges: Bridges, sde: GuidedSDE, regressed: Regressed
 ) -> Round:
     with turn.phase("simulation"):
         distance, pair_error = _distance(turn, sde), _pair_error(turn, sde)
         path_score, copying_score, score_error = _path_scores(turn, sde)
+        energy = control_energy(sde, bridges.paths, pairs.frames, turn.settings.problem.sigma)
+        change = _pairing_change(turn, pairs, sde) if turn.settings.watches_pairing else None
     return Round(
         index=turn.index,
         direction=turn.direction,
@@ -26,13 +33,15 @@ def record_round(
         uses_network=bool(regressed.helps),
         losses=regressed.losses[:, 0],
         validation_losses=regressed.losses[:, 1],
-        lagrangian=lagrangian,
+        lagrangian=bridges.lagrangian,
         distance=distance,
         pair_error=pair_error,
         seconds=turn.seconds,
         path_score=path_score,
         copying_score=copying_score,
         score_error=score_error,
+        energy=energy,
+        pairing_change=change,
     )
 
 
@@ -40,6 +49,15 @@ def _distance(turn: Turn, sde: GuidedSDE) -> float:
     sides = (turn.leaving.samples, turn.arriving.samples)
     starts, goal = (x[turn.rng.permutation(len(x))[:SCORED_ROWS]] for x in sides)
     return energy_distance(turn.carry(sde, starts), goal)
+
+
+def _pairing_change(turn: Turn, pairs: Pairs, sde: GuidedSDE) -> float:
+    """The bridge is the one pairing that a round leaves as it is."""
+    starts, ends = pairs.starts[:_COMPARED_PAIRS], pairs.ends[:_COMPARED_PAIRS]
+    variance = ends.var(0, dtype=np.float64).sum()
+    # A far side narrower than a step's noise, such as one point, has no pairing to speak of.
+    least = ends.shape[1] * float(turn.settings.problem.sigma) ** 2 / turn.settings.solver_steps
+    return max(explained_square(starts, turn.carry(sde, starts) - ends), 0) / max(variance, least)
 
 
 def _pair_error(turn: Turn, sde: GuidedSDE) -> float | None:

@@ -1,0 +1,54 @@
+"""The energy that a round's control spends."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays.compilation import HotLoop
+from .._arrays.types import AnyArray, Point, Points, Scalar, Time, scalar
+from .._paths.bridge import GaussianBridge
+from .._sde.anchoring import AbstractFrame, Markov
+from .._sde.drift import Drift
+from .._sde.guided import GuidedSDE
+from .._sde.priors import AbstractPrior
+
+_TIMES = 16
+_MOST_BRIDGES, _MOST_NUMBERS = 2048, 2**15
+
+
+@HotLoop
+def _mean_energy(
+    drift: Drift,
+    prior: AbstractPrior,
+    sign: Scalar,
+    bridges: GaussianBridge,
+    frames: AbstractFrame,
+    sigma: Scalar,
+    noise: Float[AnyArray, "times n dim"],
+) -> Scalar:
+    def at_time(inputs: tuple[Time, Points]) -> Scalar:
+        s, noise = inputs
+
+        def control(x: Point, frame: AbstractFrame) -> Point:
+            return drift(s, x, frame) - sign * prior(0.5 + sign * (s - 0.5), x)
+
+        controls = jax.vmap(control)(bridges.at(s, sigma).sample(noise), frames)
+        return jnp.sum(controls**2) / (2 * len(controls))
+
+    times, weights = (np.float32(a / 2) for a in np.polynomial.legendre.leggauss(_TIMES))
+    return weights @ jax.lax.map(at_time, (0.5 + times, noise))
+
+
+def control_energy(
+    sde: GuidedSDE, bridges: GaussianBridge, frames: AbstractFrame, sigma: Scalar
+) -> float:
+    """E ∫ ½|u|² dt, over the population of the bridges that the SDE was fitted to."""
+    rows = min(_MOST_BRIDGES, max(_MOST_NUMBERS // bridges.start.shape[1], 64))
+    bridges, frames = jax.tree.map(lambda leaf: leaf[:rows], (bridges, frames))
+    noise = np.random.default_rng(0).standard_normal((_TIMES, *bridges.start.shape), np.float32)
+    drift = dataclasses.replace(sde.learned, anchoring=Markov())  # The frames are at hand.
+    sign = scalar(1 if sde.direction == "forward" else -1)
+    return float(_mean_energy(drift, sde.prior, sign, bridges, frames, sigma, noise))
