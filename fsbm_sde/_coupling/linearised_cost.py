@@ -31,11 +31,6 @@ class FactoredCost(NamedTuple):
         left, right = self.left[rows], self.right[columns]
         return (left - left.mean(0)) @ (right - right.mean(0)).T
 
-    def plus(self, other: "FactoredCost") -> "FactoredCost":
-        return FactoredCost(
-            np.hstack([self.left, other.left]), np.hstack([self.right, other.right])
-        )
-
 
 def _step(prior: AbstractPrior, t: Time, x: Point) -> Point:
     halfway = x + prior(t, x) / (2 * _STEPS)
@@ -65,31 +60,36 @@ def _carry(
     return jax.vmap(one)(x)
 
 
-def linearised_cost(
-    prior: AbstractPrior, source: HostPoints, target: HostPoints
-) -> FactoredCost | None:
-    """Exact for a linear prior. None if the prior, left alone, runs off to infinity."""
-    dim = source.shape[1]
-    own = dim <= _MOST_DIM_FOR_OWN_COVARIANCES
-    means, covariances = map_blocks(
-        lambda block, _: _carry(prior, block, own),
-        source,
-        block_rows(1024),
-        np.random.default_rng(0),
-        threads=True,
-    )
-    if not own:
-        few = source[: max(_NUMBERS_FOR_SHARED_COVARIANCE // dim**2, 1)]
-        covariances = np.asarray(_carry(prior, few, True)[1]).mean(0, keepdims=True)
-    if not (np.isfinite(means).all() and np.isfinite(covariances).all()):
-        return None
-    variances, axes = np.linalg.eigh(covariances.astype(np.float64))
-    # No direction has less than the last half step's noise, whatever rounding says.
-    precisions = axes / variances.clip(0.5 / _STEPS)[:, None] @ axes.transpose(0, 2, 1)
-    centre = target.mean(0, dtype=np.float64)
-    means, y = means - centre, target - centre
-    if not own:
-        return FactoredCost(-means @ precisions[0], y)
-    squares = (y[:, :, None] * y[:, None]).reshape(len(y), -1)
-    cross = FactoredCost(-np.einsum("nab,nb->na", precisions, means), y)
-    return cross.plus(FactoredCost(precisions.reshape(len(means), -1) / 2, squares))
+class Transition(NamedTuple):
+    """Each row's Gaussian end under the linearised prior, at unit noise. Exact if that is linear."""
+
+    means: HostPoints
+    covariances: Float[np.ndarray, "_rows_or_one dim dim"]
+
+    @classmethod
+    def of(cls, prior: AbstractPrior, source: HostPoints) -> "Transition":
+        dim, rng = source.shape[1], np.random.default_rng(0)
+        own = dim <= _MOST_DIM_FOR_OWN_COVARIANCES
+        means, covariances = map_blocks(
+            lambda block, _: _carry(prior, block, own), source, block_rows(1024), rng, threads=True
+        )
+        if not own:
+            few = source[: max(_NUMBERS_FOR_SHARED_COVARIANCE // dim**2, 1)]
+            covariances = np.asarray(_carry(prior, few, True)[1]).mean(0, keepdims=True)
+        if np.isfinite(means).all() and np.isfinite(covariances).all():
+            return cls(means, covariances)
+        # Left alone, this prior runs off to infinity. The survey and the rounds must do the work.
+        return cls(source, np.eye(dim)[None])
+
+    def cost(self, target: HostPoints) -> FactoredCost:
+        """Half the squared Mahalanobis distance."""
+        variances, axes = np.linalg.eigh(self.covariances.astype(np.float64))
+        # No direction has less than the last half step's noise, whatever rounding says.
+        precisions = axes / variances.clip(0.5 / _STEPS)[:, None] @ axes.transpose(0, 2, 1)
+        centre = target.mean(0, dtype=np.float64)
+        means, y = self.means - centre, target - centre
+        if len(precisions) == 1:
+            return FactoredCost(-means @ precisions[0], y)
+        squares = (y[:, :, None] * y[:, None]).reshape(len(y), -1)
+        left = [-np.einsum("nab,nb->na", precisions, means), precisions.reshape(len(means), -1) / 2]
+        return FactoredCost(np.hstack(left), np.hstack([y, squares]))

@@ -1,29 +1,27 @@
 """The static Schrödinger bridge under a prior and state costs."""
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import entr
 
-from .._arrays.checks import check_finite
 from .._arrays.distances import BLOCK
-from .._arrays.random import even_draws, host_rng, next_key
+from .._arrays.random import even_draws, host_rng
 from .._arrays.types import HostPoints
-from .._objective.problem import PathProblem
-from .._objective.spline_fit import FINITE_ON_PATHS, SplineRates, fit_splines
+from .._objective.bridge_fit import BridgeFitter
 from .._paths.keypoints import Keypoints
 from .._paths.spline import KNOTS
 from .._sde.population import frozen_between
 from .base import AbstractCoupling, Rows
-from .linearised_cost import FactoredCost, linearised_cost
+from .linearised_cost import FactoredCost, Transition
 from .sinkhorn import Matrix, conditionals, draw_from_plans, log_plan, partners, random_blocks
 from .surveyed_cost import interpolated, landmarks
 
 _BLUR = 0.05  # Of the cost's contrast. A sharper plan takes Sinkhorn's iteration too long.
 _ITERATIONS = 2000
 _ROWS_FOR_FIELD = 8192
+_JUDGED_PAIRS = 1024
 
 _Objectives = Callable[[Rows, Rows], Float[np.ndarray, " pairs"]]
 
@@ -37,13 +35,12 @@ class PriorCoupling(AbstractCoupling):
     """Entropic transport under the cost −σ² log p(x1 | x0), with p the prior's transition law.
 
     Attributes:
-        surveys: Whether to try the fitted bridges' own objective, beside the linearised prior.
+        landmarks: Between this many rows of each side, the fitted bridges' own objective is
+            measured, as a rival to the linearised prior. It may be 0.
     """
 
-    problem: PathProblem
-    surveys: bool
-    spline_steps: int
-    spline_rates: SplineRates
+    fitter: BridgeFitter
+    landmarks: int
     block: int = BLOCK
 
     def __call__(
@@ -60,46 +57,31 @@ class PriorCoupling(AbstractCoupling):
         used = [rng.permutation(len(x))[: max(count, self.block)] for x in (source, target)]
         x, y = source[used[0]], target[used[1]]
         ends = (side[even_draws(rng, len(side), _ROWS_FOR_FIELD)] for side in (x, y))
-        prior = frozen_between(self.problem.prior, *ends, self.problem.sigma, rng)
-        cost = linearised_cost(prior, x, y) or FactoredCost(-np.float64(x), np.float64(y))
+        prior = frozen_between(self.fitter.problem.prior, *ends, self.fitter.problem.sigma, rng)
+        transition = Transition.of(prior, x)
+        cost, seed = transition.cost(y), rng.integers(2**63)
 
         def objectives(rows: Rows, columns: Rows) -> Float[np.ndarray, " pairs"]:
-            _, values = fit_splines(
-                dataclasses.replace(self.problem, prior=prior),
-                x[rows],
-                y[columns],
-                anchor_time=0,
-                steps=self.spline_steps,
-                rates=self.spline_rates,
-                key=next_key(rng),
-                first_bend=np.zeros((len(rows), KNOTS, x.shape[1]), np.float32),
+            # The same draws each time, so that their noise cancels between rivals.
+            draws = np.random.default_rng(seed)
+            straight = np.zeros((len(rows), KNOTS, x.shape[1]), np.float32)
+            fitted = self.fitter.under(prior).gaussian(
+                x[rows], y[columns], draws, first_bend=straight
             )
-            check_finite(values, "The bridges' objective", FINITE_ON_PATHS)
-            return np.asarray(values, np.float64)
+            return np.asarray(fitted.objectives, np.float64)
 
-        if self.surveys:
-            rivals = _surveyed(cost, objectives, x, y, rng)
+        if self.landmarks:
+            rows, columns = (landmarks(side, self.landmarks, rng) for side in (x, y))
+            measured = objectives(rows.repeat(len(columns)), np.tile(columns, len(rows)))
+            # The objective may be smooth in the start, or in where the prior takes that.
+            views = (x, transition.means)
+            rivals = interpolated(measured.reshape(len(rows), -1), rows, columns, views, y)
             block = next(random_blocks((len(x), len(y)), 1, rng, self.block))
             cost = _best([cost, *rivals], objectives, sigma, *block, rng)
         i, j = draw_from_plans(
             lambda *block: _plan(cost, sigma, *block), (len(x), len(y)), count, rng, self.block
         )
         return used[0][i], used[1][j]
-
-
-def _surveyed(
-    linearised: FactoredCost,
-    objectives: _Objectives,
-    x: HostPoints,
-    y: HostPoints,
-    rng: np.random.Generator,
-) -> list[FactoredCost]:
-    """The objective between landmarks, interpolated: as a correction, and on its own."""
-    rows, columns = landmarks(x, rng), landmarks(y, rng)
-    measured = objectives(rows.repeat(len(columns)), np.tile(columns, len(rows)))
-    measured = measured.reshape(len(rows), len(columns))
-    correction = interpolated(measured - linearised.between(rows, columns), x, y, rows, columns)
-    return [linearised.plus(correction), interpolated(measured, x, y, rows, columns)]
 
 
 def _best(
@@ -111,12 +93,12 @@ def _best(
     rng: np.random.Generator,
 ) -> FactoredCost:
     """The first cost, unless another's plan has a clearly lower objective, entropy included."""
-    lots, values = rng.random(len(rows)), []
+    judged = np.arange(_JUDGED_PAIRS) % len(rows)
+    lots, values = rng.random(len(judged)), []
     for cost in costs:
         log = _plan(cost, sigma, rows, columns)
-        entropies = entr(conditionals(log)).sum(1)
-        drawn = columns[partners(log, np.arange(len(rows)), lots)]
-        values.append(objectives(rows, drawn) - sigma**2 * entropies)
+        entropies = entr(conditionals(log[judged])).sum(1)
+        drawn = columns[partners(log, judged, lots)]
+        values.append(objectives(rows[judged], drawn) - sigma**2 * entropies)
     gaps = np.array(values) - values[0]
-    print("gaps", gaps.mean(1) / sigma**2, gaps.std(1) / np.sqrt(len(rows)) / sigma**2)
-    return costs[np.argmin(gaps.mean(1) + 2 * gaps.std(1) / np.sqrt(len(rows)))]
+    return costs[np.argmin(gaps.mean(1) + 2 * gaps.std(1) / np.sqrt(len(judged)))]

@@ -1,5 +1,7 @@
 """A cost measured between a few landmarks of each side, and interpolated to all rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -10,14 +12,13 @@ from .base import Rows
 from .linearised_cost import FactoredCost
 from .sinkhorn import Matrix
 
-LANDMARKS = 64
-_LEAST_RANK = 8
+_RANK = 16
 _CANDIDATES = 2048
 
 
-def landmarks(x: HostPoints, rng: np.random.Generator) -> Rows:
+def landmarks(x: HostPoints, count: int, rng: np.random.Generator) -> Rows:
     """Rows that cover the samples, which must be in random order."""
-    return kmeans_seeds(x[:_CANDIDATES], min(LANDMARKS, len(x)), first=0, trials=4, rng=rng)
+    return kmeans_seeds(x[:_CANDIDATES], min(count, len(x)), first=0, trials=4, rng=rng)
 
 
 def _extend(
@@ -31,13 +32,12 @@ def _extend(
 
 
 def interpolated(
-    measured: Matrix, source: HostPoints, target: HostPoints, rows: Rows, columns: Rows
-) -> FactoredCost:
-    """The cost that is about `measured` between these rows and columns."""
+    measured: Matrix, rows: Rows, columns: Rows, sources: Sequence[HostPoints], target: HostPoints
+) -> list[FactoredCost]:
+    """Costs that are about `measured` at these rows and columns: one for each view of the source."""
     centred = measured - measured.mean(0)
     u, sizes, vh = np.linalg.svd(centred - centred.mean(1, keepdims=True), full_matrices=False)
-    kept = slice(max(source.shape[1], _LEAST_RANK))
+    kept = slice(_RANK)
     roots = np.sqrt(sizes[kept])
-    return FactoredCost(
-        _extend(u[:, kept] * roots, rows, source), _extend(vh[kept].T * roots, columns, target)
-    )
+    right = _extend(vh[kept].T * roots, columns, target)
+    return [FactoredCost(_extend(u[:, kept] * roots, rows, x), right) for x in sources]

@@ -1,5 +1,7 @@
 """The default static coupling."""
 
+import dataclasses
+
 import numpy as np
 
 from .._arrays.distances import BLOCK, spread
@@ -8,14 +10,14 @@ from .._coupling.base import IndependentCoupling
 from .._coupling.entropic import EntropicCoupling
 from .._coupling.learned import LearnedCoupling
 from .._coupling.prior_coupling import PriorCoupling
-from .._coupling.surveyed_cost import LANDMARKS
-from .._objective.problem import PathProblem
-from .._objective.spline_fit import SplineRates
+from .._objective.bridge_fit import BridgeFitter
+from .._objective.problem import without_crowd_costs
 from .._paths.keypoints import Keypoints
 from .._sde.linearity import Linearity
 from .choices import Choice
 
 _SMALL_BLOCK = 512
+_MOST_DIM_FOR_SURVEY = 16  # Its landmarks must outnumber the dimensions several times.
 
 
 def _widest_spread(x: HostPoints) -> float:
@@ -55,22 +57,20 @@ def unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> C
 
 
 def coupling_for_prior(
-    source: HostPoints,
-    target: HostPoints,
-    problem: PathProblem,
-    prior: Linearity,
-    spline_steps: int,
-    spline_rates: SplineRates,
+    source: HostPoints, target: HostPoints, fitter: BridgeFitter, prior: Linearity
 ) -> Choice:
-    is_exact = prior.linear and problem.is_kinetic
-    # A survey's landmarks must outnumber the dimensions several times.
-    surveys = not is_exact and 4 * source.shape[1] <= LANDMARKS
-    coupling = PriorCoupling(problem, surveys, spline_steps, spline_rates, _block(source, target))
-    if surveys:
-        return Choice(
-            coupling, "the linearised prior or the bridges' objective, whichever does best"
-        )
-    return Choice(coupling, f"the {'' if is_exact else 'linearised '}prior's own transition law")
+    problem, dim = fitter.problem, source.shape[1]
+    if problem.has_exact_bridges:  # A pair's cost cannot depend on pairs yet to be drawn.
+        problem = without_crowd_costs(problem, dim)
+    fitter, landmarks = dataclasses.replace(fitter, problem=problem, mesh=None), 0
+    if prior.linear and problem.is_kinetic:
+        reason = "the prior's own transition law"
+    elif dim > _MOST_DIM_FOR_SURVEY:
+        reason = "the linearised prior's transition law; in so many dimensions, costs act later"
+    else:
+        landmarks = 128 if problem.is_kinetic else 64  # Splines under costs take far longer.
+        reason = "the linearised prior or the bridges' objective, whichever pairs better"
+    return Choice(PriorCoupling(fitter, landmarks, _block(source, target)), reason)
 
 
 def coupling_for_routes(routes: Keypoints, sigma: float) -> Choice:

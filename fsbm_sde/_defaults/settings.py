@@ -14,10 +14,10 @@ from .._arrays.types import HostPoints, scalar
 from .._coupling.base import AbstractCoupling
 from .._coupling.route_plan import with_enough_times
 from .._matching.drift_regression import Schedule
+from .._objective.bridge_fit import BridgeFitter
 from .._objective.guidance import DistanceGuidance
 from .._objective.lagrangian import AbstractObjective, Lagrangian
 from .._objective.problem import PathProblem, check_problem
-from .._objective.spline_fit import SplineRates
 from .._paths.keypoints import Keypoints
 from .._sde.anchoring import AbstractAnchoring, Markov
 from .._sde.drift import Network
@@ -51,10 +51,8 @@ class Settings:
     steps: int
     batch_size: int
     bridges: int
-    spline_steps: int
-    spline_rates: SplineRates
+    bridge_fitter: BridgeFitter
     exact_bridges: bool
-    sampling_steps: int
     watches_pairing: bool
     stops_when_settled: bool
     early_stopping: bool
@@ -73,8 +71,9 @@ class Settings:
         """The settings that are one word or one whole number."""
         values = {name: v for name, v in vars(self).items() if isinstance(v, str | int)}
         del values["watches_pairing"], values["stops_when_settled"]  # These follow from others.
-        if not self.exact_bridges:
-            del values["sampling_steps"]
+        values["spline_steps"] = self.bridge_fitter.spline_steps
+        if self.exact_bridges:
+            values["sampling_steps"] = self.bridge_fitter.sampling_steps
         return {"drift": self.drift.kind} | values
 
     def describe(self) -> dict[str, float | str | None]:
@@ -154,8 +153,13 @@ def settle(
     if drift is Router and keypoints is not None:
         problem = dataclasses.replace(problem, keypoints=with_enough_times(keypoints))
     is_exact = bool(choices.take("exact_bridges", exact_bridges(given, problem, form)))
-    spline_steps = choices.count("spline_steps", sizes.spline_steps(problem, dim))
-    spline_rates = choices.take("spline rates", sizes.spline_rates(problem))
+    fitter = BridgeFitter(
+        problem,
+        choices.count("spline_steps", sizes.spline_steps(problem, dim)),
+        choices.take("spline rates", sizes.spline_rates(problem)),
+        choices.count("sampling_steps", sizes.sampling_steps(dim)),
+        as_mesh(given.get("devices")),
+    )
 
     def coupling() -> Choice:
         if keypoints is not None and has_routes:
@@ -165,7 +169,7 @@ def settle(
             return coupling_for_pairs()
         if problem.is_brownian:
             return unguided_coupling(source, target, float(problem.sigma))
-        return coupling_for_prior(source, target, problem, form, spline_steps, spline_rates)
+        return coupling_for_prior(source, target, fitter, form)
 
     steps, rows = choices.count("steps", sizes.STEPS), max(len(source), len(target))
     settings = Settings(
@@ -180,14 +184,12 @@ def settle(
         steps=steps,
         batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
         bridges=choices.count("bridges", sizes.bridges(problem, rows, dim), least=2),
-        spline_steps=spline_steps,
-        spline_rates=spline_rates,
+        bridge_fitter=fitter,
         exact_bridges=is_exact and not problem.is_brownian,
-        sampling_steps=choices.count("sampling_steps", sizes.sampling_steps(dim)),
         watches_pairing=sizes.pairing_is_watched(drift, problem),
         stops_when_settled="rounds" not in given,
         early_stopping=bool(given.get("early_stopping", True)),
-        mesh=as_mesh(given.get("devices")),
+        mesh=fitter.mesh,
         reasons=choices.reasons,
         route_trial=route_trial,
     )

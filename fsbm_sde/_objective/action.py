@@ -4,6 +4,7 @@ A path is a spline, plus a narrow Gaussian for all the detail that is finer than
 """
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -15,10 +16,12 @@ from scipy.linalg import hadamard
 from .._arrays.types import AnyArray, Point, Scalar, Time
 from .._paths.bridge import GaussianBridge
 from .._paths.spline import KNOTS, energy_modes, knot_times, spline_values
+from .._sde.priors import Brownian
 from .costs import Crowd
 from .problem import PathProblem
 
 _SIGN_PATTERNS = 32
+_COST_TIMES = 96
 
 
 class Quadrature(eqx.Module):
@@ -29,20 +32,43 @@ class Quadrature(eqx.Module):
     probes: Float[AnyArray, "times dim"]
 
     @classmethod
-    def make(cls, dim: int, rng: np.random.Generator) -> "Quadrature":
+    def for_prior(cls, dim: int, rng: np.random.Generator) -> "Quadrature":
         """Two Gauss points between each two knots, each probed in opposite directions."""
         edges = np.r_[0, knot_times(KNOTS), 1]
         points, weights = np.polynomial.legendre.leggauss(2)
         halves = np.diff(edges)[:, None] / 2
-        times, weights = (
-            (edges[:-1, None] + halves * (1 + points)).ravel(),
-            (halves * weights).ravel(),
-        )
-        # Orthogonal signs cancel the errors between coordinates within a few times.
-        signs = hadamard(_SIGN_PATTERNS)[: len(times), rng.permutation(dim) % _SIGN_PATTERNS]
-        probes = signs * rng.choice([-1, 1], dim)
+        times = (edges[:-1, None] + halves * (1 + points)).ravel()
+        weights, probes = (halves * weights).ravel(), _signs(len(times), dim, rng)
         parts = (np.tile(times, 2), np.tile(weights / 2, 2), np.vstack([probes, -probes]))
         return cls(*(part.astype(np.float32) for part in parts))
+
+    @classmethod
+    def for_costs(cls, dim: int, rng: np.random.Generator) -> "Quadrature":
+        """Close, even times: a path would learn to cross an obstacle between sparse ones."""
+        times = (np.arange(_COST_TIMES) + 0.5) / _COST_TIMES
+        parts = (times, np.full_like(times, 1 / _COST_TIMES), _signs(_COST_TIMES, dim, rng))
+        return cls(*(part.astype(np.float32) for part in parts))
+
+    def integrate(
+        self,
+        integrand: Callable[[Time, Point, Point], Scalar],
+        paths: GaussianBridge,
+        sigma: Scalar,
+    ) -> Float[Array, " n"]:
+        """∫ integrand(t, x, b) dt along each path, with b the drift that stays on it."""
+
+        def at_time(t: Time, probe: Point) -> Float[Array, " n"]:
+            moments, noise = paths.at(t, sigma), jnp.broadcast_to(probe, paths.start.shape)
+            x, drift = moments.sample(noise), moments.drift(noise, sigma)
+            return jax.vmap(integrand, (None, 0, 0))(t, x, drift)
+
+        return self.weights @ jax.vmap(at_time)(self.times, self.probes).astype(jnp.float32)
+
+
+def _signs(times: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "times dim"]:
+    """Orthogonal patterns, whose errors between coordinates cancel within a few times."""
+    patterns = hadamard(_SIGN_PATTERNS)[np.arange(times) % _SIGN_PATTERNS, 1:]
+    return patterns[:, rng.permutation(dim) % patterns.shape[1]] * rng.choice([-1.0, 1.0], dim)
 
 
 @functools.cache
@@ -63,22 +89,25 @@ def detail_width(fitted: Float[AnyArray, "n knots dim"]) -> Float[Array, "n knot
     return -jnp.log(np.exp(-4 * _brownian_detail())[None, :, None] + stiffening) / 4
 
 
-def action(problem: PathProblem, paths: GaussianBridge, rule: Quadrature) -> Float[Array, " n"]:
-    """S = ∫ (½|f|² − f·b + V) dt / σ², with b the drift that stays on the narrow Gaussian.
+def action(
+    problem: PathProblem, paths: GaussianBridge, rules: tuple[Quadrature, Quadrature]
+) -> Float[Array, " n"]:
+    """S = ∫ (½|f|² − f·b + V) dt / σ², by the rules for the prior and for the costs.
 
     The term f·b holds the prior's divergence as a finite difference, so a jump in f counts too.
     """
 
-    def at_point(t: Time, x: Point, drift: Point) -> Scalar:
+    def of_prior(t: Time, x: Point, drift: Point) -> Scalar:
         prior = jnp.asarray(problem.prior(t, x), x.dtype)
+        return jnp.sum(prior * (prior / 2 - drift))
+
+    def of_costs(t: Time, x: Point, drift: Point) -> Scalar:
         nobody = Crowd(x, x[None], x[None])  # No cost that reads it comes here.
-        costs = sum(cost(t, x, nobody) for cost in problem.costs)
-        return jnp.sum(prior * (prior / 2 - drift)) + costs
+        return sum((cost(t, x, nobody) for cost in problem.costs), jnp.float32(0))
 
-    def at_time(t: Time, probe: Point) -> Float[Array, " n"]:
-        moments, noise = paths.at(t, problem.sigma), jnp.broadcast_to(probe, paths.start.shape)
-        x, drift = moments.sample(noise), moments.drift(noise, problem.sigma)
-        return jax.vmap(at_point, (None, 0, 0))(t, x, drift)
-
-    values = jax.vmap(at_time)(rule.times, rule.probes).astype(jnp.float32)
-    return rule.weights @ values / problem.sigma**2
+    total = jnp.zeros(len(paths.start), jnp.float32)
+    if type(problem.prior) is not Brownian:
+        total += rules[0].integrate(of_prior, paths, problem.sigma)
+    if problem.costs:
+        total += rules[1].integrate(of_costs, paths, problem.sigma)
+    return total / problem.sigma**2

@@ -69,7 +69,7 @@ def sample_block(
     fitted: GaussianBridge,
     jumps: Float[AnyArray, "n jumps knots dim"],
     moves: _Moves,
-    rule: Quadrature,
+    rules: tuple[Quadrature, Quadrature],
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> GaussianBridge:
@@ -83,7 +83,7 @@ def sample_block(
         return GaussianBridge(fitted.start, fitted.end, bend, width)
 
     def total_energy(modes: Modes) -> tuple[Scalar, Float[Array, " n"]]:
-        energies = _total(modes**2) / 2 + action(problem, paths(modes), rule)
+        energies = _total(modes**2) / 2 + action(problem, paths(modes), rules)
         return energies.sum(), energies
 
     def advance(chain: _Chain, inputs: tuple[_Moves, PRNGKeyArray]) -> tuple[_Chain, None]:
@@ -146,8 +146,9 @@ def sample_paths(
 
     def run(block: tuple[GaussianBridge, np.ndarray], key: PRNGKeyArray) -> GaussianBridge:
         bridges, ends = block
-        jumps, rule = modes[ends[..., 1]] - modes[ends[..., 0]], Quadrature.make(dim, host_rng(key))
-        return sample_block(problem, bridges, jumps, moves, rule, key, mesh)
+        jumps, rng = modes[ends[..., 1]] - modes[ends[..., 0]], host_rng(key)
+        rules = (Quadrature.for_prior(dim, rng), Quadrature.for_costs(dim, rng))
+        return sample_block(problem, bridges, jumps, moves, rules, key, mesh)
 
     blocks = (fitted, _jump_ends(fitted, rng))
     return map_blocks(run, blocks, groups * _GROUP, rng, threads=mesh is None)

@@ -27,9 +27,6 @@ from .problem import PathProblem
 _TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
 _GROUP = 64  # Bridges that see each other as their crowd.
 _MARGIN = 1e-3
-FINITE_ON_PATHS = (
-    "Make the prior, the guidance and the costs, and their gradients, finite on the paths."
-)
 
 # The bend and the log width; and those with Adam's state and each pair's objective.
 Splines: TypeAlias = tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"]]

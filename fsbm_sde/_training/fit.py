@@ -54,6 +54,17 @@ def _check_hosts(state: State) -> None:
     )
 
 
+def _is_finished(state: State) -> bool:
+    settings, done = state._setup.settings, len(state.history.rounds)
+    may_stop = settings.watches_pairing and settings.stops_when_settled and done >= 2
+    return done >= settings.rounds or (may_stop and not state.history.unsettled)
+
+
+def _warn_if_unsettled(history: History) -> None:
+    if history.unsettled:
+        warnings.warn(history.unsettled, stacklevel=3)
+
+
 def _warn_if_far(history: History) -> None:
     limit = 3 * history.distance_floor + 0.25 * max(history.initial_distance, 0)
     worst = max(history.rounds[-2:], key=lambda record: record.distance)
@@ -121,7 +132,7 @@ def fit(
     label = f"Fitting on {_device_label(state)}" if progress else None
     with tqdm(desc=label, total=rounds, initial=done, unit="round", disable=not progress) as bar:
         try:
-            for _ in range(done, rounds):
+            while not _is_finished(state):
                 state, record = step(state)
                 if file is not None:
                     file.save(state)
@@ -129,6 +140,8 @@ def fit(
                 bar.update()
         except KeyboardInterrupt:
             raise FitInterrupted(state.model, state.history) from None
+        bar.total = len(state.history.rounds)
     _warn_if_far(state.history)
+    _warn_if_unsettled(state.history)
     _warn_if_copying_wins(state.history)
     return state.model, state.history

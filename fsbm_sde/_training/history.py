@@ -9,6 +9,8 @@ from jaxtyping import Float
 from .._arrays.storage import storable
 from .._arrays.types import Direction
 
+_SETTLED_CHANGE, _SETTLED_SAVING = 0.005, 0.1
+
 
 @storable
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,6 +86,15 @@ class History:
     route_trial: dict[str, float] | None = None
     reasons: dict[str, str] = dataclasses.field(default_factory=dict)
 
+    @property
+    def unsettled(self) -> str | None:
+        """A sentence that says why the pairing needs more rounds; None if nothing shows that."""
+        sign = _sign_of_movement(self.rounds)
+        return sign and (
+            f"The pairing has not settled in {len(self.rounds)} rounds: {sign}. Raise `rounds`, or "
+            "`sigma`, with which each round does more. Leave `coupling` to its default."
+        )
+
     def __str__(self) -> str:
         lines = [
             ", ".join(f"{name}={_show(value)}" for name, value in self.settings.items()),
@@ -103,6 +114,8 @@ class History:
             f"The distance began at {self.initial_distance:.3g}; "
             f"sampling noise reaches {self.distance_floor:.2g}."
         )
+        if self.unsettled:
+            lines.append(self.unsettled)
         if self.route_trial is not None:
             lines.append(_trial(self.route_trial))
         lines += [_path_scores(r) for r in self.rounds[-2:] if r.path_score is not None]
@@ -114,6 +127,19 @@ class History:
 
     def _setting(self, name: str) -> str:
         return f"{name}={_show(self.settings[name])}" if name in self.settings else name
+
+
+def _sign_of_movement(rounds: tuple[Round, ...]) -> str | None:
+    changes = [record.pairing_change for record in rounds[-2:] if record.pairing_change is not None]
+    if changes and max(changes) > _SETTLED_CHANGE:
+        return f"one of the last two moved it by {max(changes):.1%} of the variance"
+    if not changes or len(rounds) < 3:
+        return None
+    # With little noise a wrong pairing creeps, and shows only in the energy that each round saves.
+    earlier, latest = rounds[-3].energy, rounds[-1].energy
+    if earlier is not None and latest is not None and latest < (1 - _SETTLED_SAVING) * earlier:
+        return f"the control's energy is still falling, from {earlier:.3g} to {latest:.3g}"
+    return None
 
 
 def _trial(scores: dict[str, float]) -> str:

@@ -5,7 +5,7 @@ import numpy as np
 from .._arrays.distances import energy_distance
 from .._matching.drift_regression import Regressed
 from .._paths.prediction import SCORED_TIMES, at_scored_times, copies, path_energies
-from .._regression.explained import explained_square
+from .._regression.explained import explained_variance
 from .._sde.guided import GuidedSDE
 from .energy import control_energy
 from .fit_state import SCORED_ROWS
@@ -57,7 +57,7 @@ def _pairing_change(turn: Turn, pairs: Pairs, sde: GuidedSDE) -> float:
     variance = ends.var(0, dtype=np.float64).sum()
     # A far side narrower than a step's noise, such as one point, has no pairing to speak of.
     least = ends.shape[1] * float(turn.settings.problem.sigma) ** 2 / turn.settings.solver_steps
-    return max(explained_square(starts, turn.carry(sde, starts) - ends), 0) / max(variance, least)
+    return explained_variance(starts, turn.carry(sde, starts) - ends) / max(variance, least)
 
 
 def _pair_error(turn: Turn, sde: GuidedSDE) -> float | None:
