@@ -47,7 +47,8 @@ class Options(TypedDict, total=False):
         rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift
             without routes, and 2 otherwise. With a prior or costs and no keypoints, they go on
             while the pairing changes: from 2 to 10.
-        steps: The most matching steps in a round. By default 1,500.
+        steps: The most matching steps in a round. By default 1,500, or 3,000 for exact bridges in up
+            to 4 dimensions.
         batch_size: Bridges in a matching step. By default 256.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
             down to 4,096 where splines are fitted.

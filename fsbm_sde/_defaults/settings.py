@@ -62,10 +62,7 @@ class Settings:
 
     @property
     def schedule(self) -> Schedule:
-        patience = sizes.patience(self.exact_bridges)
-        return Schedule(
-            self.steps, self.batch_size, self.optimiser, self.early_stopping, patience, self.mesh
-        )
+        return Schedule(self.steps, self.batch_size, self.optimiser, self.early_stopping, self.mesh)
 
     def plain_values(self) -> dict[str, str | int]:
         """The settings that are one word or one whole number."""
@@ -171,7 +168,7 @@ def settle(
             return unguided_coupling(source, target, float(problem.sigma))
         return coupling_for_prior(source, target, fitter, form)
 
-    steps, rows = choices.count("steps", sizes.STEPS), max(len(source), len(target))
+    steps, rows = choices.count("steps", sizes.steps(is_exact, dim)), max(len(source), len(target))
     settings = Settings(
         problem=problem,
         coupling=None if drift is Router else choices.take("coupling", coupling()),

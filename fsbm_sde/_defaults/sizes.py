@@ -9,8 +9,13 @@ from .._sde.anchoring import AbstractAnchoring
 from .._sde.networks import ResidualMLP, usual_shape
 from .choices import Choice
 
-STEPS = Choice(1500, "the most in a round, unless validation ends it sooner")
 BATCH_SIZE = Choice(256, "small enough for a CPU's cache")
+
+
+def steps(exact_bridges: bool, dim: int) -> Choice:
+    if exact_bridges and dim <= 4:
+        return Choice(3000, "the most in a round; exact bridges are noisy, and have sharp features")
+    return Choice(1500, "the most in a round, unless validation ends it sooner")
 
 
 def pairing_is_watched(drift: type[AbstractAnchoring], problem: PathProblem) -> bool:
@@ -62,11 +67,6 @@ def spline_rates(problem: PathProblem) -> Choice:
     if problem.objective.neighbours > 0:
         return Choice(usual._replace(journey=0.2), "short steps, since bridges start on a route")
     return Choice(usual, "steps in proportion to the journeys")
-
-
-def patience(exact_bridges: bool) -> int:
-    """Drawn paths are noisy, so a network gains on the last round's only once the rate is low."""
-    return 20 if exact_bridges else 4
 
 
 def optimiser(steps: int, dim: int) -> Choice:

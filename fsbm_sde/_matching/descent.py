@@ -27,6 +27,7 @@ Weights = Float[Array, " weights"]
 # The weights, the optimiser's state, and the sums over the steps of the weights and of the loss.
 _Carry = tuple[Weights, PyTree, Weights, Scalar]
 
+_PATIENCE = 4  # Validations in a row with no network worth keeping, after which the round ends.
 _VALIDATION_BLOCK = 2048  # Rows scored at once. Larger products run nearer the peak.
 
 
@@ -73,14 +74,16 @@ def descend(
     batches: Minibatches,
     optimiser: optax.GradientTransformation,
     early_stopping: bool,
-    patience: int,
+    persists: bool,
     mesh: Mesh | None,
 ) -> Descended:
     """Descends on the matching loss.
 
     It keeps the latest network that clearly beats the baseline on held-back rows and is not
-    clearly worse than an earlier one. The very best score would reward lucky noise. It ends
-    after more than `patience` validations in a row with no network worth keeping.
+    clearly worse than an earlier one. The very best score would reward lucky noise.
+
+    With `persists`, a network that has helped once gets all its steps. On noisy examples it gains
+    on the last round's only once the rate is low.
     """
     trainable, structure = eqx.partition(network, eqx.is_inexact_array)
     first, unravel = ravel_pytree(trainable)
@@ -157,7 +160,8 @@ def descend(
         )
 
     def goes_on(progress: _Progress) -> Bool[Array, ""]:
-        patient = progress.check - progress.last_good_check <= patience
+        patient = progress.check - progress.last_good_check <= _PATIENCE
+        patient |= persists & progress.helps
         return (progress.check < checks) & patient & jnp.isfinite(progress.losses).all()
 
     start, unscored = jnp.int32(0), jnp.full(len(batches.validation_rows), jnp.inf, jnp.float32)

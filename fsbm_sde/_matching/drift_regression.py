@@ -32,7 +32,6 @@ class Schedule(NamedTuple):
     batch_size: int
     optimiser: optax.GradientTransformation
     early_stopping: bool
-    patience: int
     mesh: Mesh | None
 
 
@@ -57,7 +56,8 @@ class DriftRegression:
 
     examples: Examples
     held_back: Bool[np.ndarray, " n"]
-    narrow: bool  # Guided and sampled bridges are.
+    guided: bool
+    sampled: bool
 
     @classmethod
     def on(
@@ -66,7 +66,7 @@ class DriftRegression:
         frames: AbstractFrame,
         held_back: Bool[np.ndarray, " n"],
         problem: PathProblem,
-        sampled: bool = False,
+        sampled: bool,
     ) -> "DriftRegression":
         """The bridges and their frames are in the direction's own time."""
         is_guided = problem.objective.neighbours > 0
@@ -80,18 +80,18 @@ class DriftRegression:
         if _may_mix(problem, start.shape[1]):
             baseline = with_mixing(baseline, bridges, held_back)
         examples = Examples(bridges, frames.features, baseline, problem.sigma)
-        return cls(examples, held_back, is_guided or sampled)
+        return cls(examples, held_back, is_guided, sampled)
 
     def compile(self, network: Network, schedule: Schedule) -> None:
         """Prepares `solve` for any problem of these shapes."""
         batches = self._minibatches(schedule, np.random.default_rng(0))
-        options = (schedule.optimiser, schedule.early_stopping, schedule.patience, schedule.mesh)
+        options = (schedule.optimiser, schedule.early_stopping, self.sampled, schedule.mesh)
         descend.compile(to_host(network), self.examples, batches, *options)
 
     def solve(self, network: Network, schedule: Schedule, rng: np.random.Generator) -> Regressed:
         """Descends from `network` on the examples that are not held back."""
         batches = self._minibatches(schedule, rng)
-        options = (schedule.optimiser, schedule.early_stopping, schedule.patience, schedule.mesh)
+        options = (schedule.optimiser, schedule.early_stopping, self.sampled, schedule.mesh)
         result = to_host(descend(to_host(network), self.examples, batches, *options))
         losses = result.losses[: result.checks]
         if not np.isfinite(losses).all() or losses[-1, 0] > _WORSE_THAN_NOTHING:
@@ -105,4 +105,5 @@ class DriftRegression:
     def _minibatches(self, schedule: Schedule, rng: np.random.Generator) -> Minibatches:
         dim = self.examples.bridges.start.shape[1]
         batches = Minibatches.draw(self.held_back, dim, schedule.steps, schedule.batch_size, rng)
-        return batches.mirrored() if self.narrow else batches
+        is_narrow = self.guided or self.sampled
+        return batches.mirrored() if is_narrow else batches

@@ -8,8 +8,7 @@ from jaxtyping import Float
 
 from .._arrays.storage import storable
 from .._arrays.types import Direction
-
-_SETTLED_CHANGE, _SETTLED_SAVING = 0.005, 0.1
+from .settling import sign_of_movement
 
 
 @storable
@@ -89,7 +88,8 @@ class History:
     @property
     def unsettled(self) -> str | None:
         """A sentence that says why the pairing needs more rounds; None if nothing shows that."""
-        sign = _sign_of_movement(self.rounds)
+        changes, energies = [r.pairing_change for r in self.rounds], [r.energy for r in self.rounds]
+        sign = sign_of_movement(changes, energies, self.settings["sigma"])
         return sign and (
             f"The pairing has not settled in {len(self.rounds)} rounds: {sign}. Raise `rounds`, or "
             "`sigma`, with which each round does more. Leave `coupling` to its default."
@@ -127,19 +127,6 @@ class History:
 
     def _setting(self, name: str) -> str:
         return f"{name}={_show(self.settings[name])}" if name in self.settings else name
-
-
-def _sign_of_movement(rounds: tuple[Round, ...]) -> str | None:
-    changes = [record.pairing_change for record in rounds[-2:] if record.pairing_change is not None]
-    if changes and max(changes) > _SETTLED_CHANGE:
-        return f"one of the last two moved it by {max(changes):.1%} of the variance"
-    if not changes or len(rounds) < 3:
-        return None
-    # With little noise a wrong pairing creeps, and shows only in the energy that each round saves.
-    earlier, latest = rounds[-3].energy, rounds[-1].energy
-    if earlier is not None and latest is not None and latest < (1 - _SETTLED_SAVING) * earlier:
-        return f"the control's energy is still falling, from {earlier:.3g} to {latest:.3g}"
-    return None
 
 
 def _trial(scores: dict[str, float]) -> str:

@@ -30,7 +30,9 @@ def fit_bridges(turn: Turn, pairs: Pairs) -> Bridges:
 
     def compile_matching(turn: Turn) -> None:
         straight = GaussianBridge.brownian(pairs.starts, pairs.ends, KNOTS)
-        regression = DriftRegression.on(straight, pairs.frames, pairs.held_back, settings.problem)
+        regression = DriftRegression.on(
+            straight, pairs.frames, pairs.held_back, settings.problem, settings.exact_bridges
+        )
         regression.compile(turn.network, settings.schedule)
 
     with turn.phase("splines", None if settings.problem.is_brownian else compile_matching):
