@@ -46,12 +46,12 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T
 
 
 @contextlib.contextmanager
-def meanwhile(job: Callable[[], Any], wanted: bool) -> Iterator[None]:
-    """If `wanted`, starts on a spare core a job that only saves time later, such as compiling.
+def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
+    """Starts on a spare core a job that only saves time later, such as compiling.
 
     Its errors are dropped: the call that it prepares for will raise them again.
     """
     with _pool(1) as submit:
-        if wanted and submit is not None and cores() > 1:
+        if submit is not None and cores() > 1:
             submit(job)
         yield

@@ -25,7 +25,7 @@ from .._sde.linearity import linearity
 from .._sde.population import check_population_prior
 from .._sde.priors import as_prior
 from .._sde.router import Router
-from .._sde.solve import solver_name
+from .._sde.solve import solver_fields
 from . import sizes
 from .bridges import exact_bridges
 from .choices import Choice, Choices
@@ -46,6 +46,7 @@ class Settings:
     network: Network | Callable[..., Network]
     optimiser: optax.GradientTransformation
     solver: str
+    scan_kind: str | None
     solver_steps: int
     rounds: int
     steps: int
@@ -169,13 +170,15 @@ def settle(
         return coupling_for_prior(source, target, fitter, form)
 
     steps, rows = choices.count("steps", sizes.steps(is_exact, dim)), max(len(source), len(target))
+    solver, scan_kind = solver_fields(given.get("solver", diffrax.Heun()))
     settings = Settings(
         problem=problem,
         coupling=None if drift is Router else choices.take("coupling", coupling()),
         drift=drift,
         network=choices.take("network", sizes.network(dim)),
         optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
-        solver=solver_name(given.get("solver", diffrax.Heun())),
+        solver=solver,
+        scan_kind=scan_kind,
         solver_steps=choices.count("solver_steps", sizes.solver_steps(problem)),
         rounds=choices.count("rounds", sizes.rounds(drift, problem), least=2),
         steps=steps,

@@ -21,10 +21,12 @@ from .._arrays.checks import (
 )
 from .._arrays.convert import as_model_input, column_names
 from .._arrays.devices import Devices, as_mesh, check_hosts_agree
-from .._arrays.types import Data, Direction, Scalar, is_traced
+from .._arrays.types import Data, Direction, Point, Scalar, is_traced
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import simulate_guided
-from .._sde.solve import solver_name
+from .._sde.solve import build_solver, solver_fields
+from .._sde.terms import diffrax_terms
+from .._sde.times import step_grid
 from .user_code import strip
 
 Columns = tuple[str, ...] | None
@@ -41,6 +43,7 @@ class Model(eqx.Module):
         solver: The name of the Diffrax solver. `with_solver` changes it.
         solver_steps: The number of its steps.
         columns: The source's and the target's column names, where they were frames.
+        scan_kind: The solver's own field of that name, if you set it.
     """
 
     forward: GuidedSDE | None
@@ -49,6 +52,7 @@ class Model(eqx.Module):
     solver: str = eqx.field(static=True)
     solver_steps: int = eqx.field(static=True)
     columns: tuple[Columns, Columns] = eqx.field(static=True)
+    scan_kind: str | None = eqx.field(static=True, default=None)
 
     def trajectories(
         self,
@@ -65,7 +69,7 @@ class Model(eqx.Module):
         Args:
             x: Samples of the source, or of the target if going backward, as (n, dim).
             ts: Times in [0, 1], in any order. 0 is the source side in either direction.
-            key: Seeds the noise.
+            key: Seeds the noise. One key gives the same ends, whatever `ts`.
             direction: "forward" or "backward".
             live: Takes a population prior's field from these particles, not from training.
             devices: Splits the rows over these JAX devices.
@@ -73,11 +77,7 @@ class Model(eqx.Module):
         Returns:
             The paths, as (n, len(ts), dim).
         """
-        check_direction(direction)
-        forward = direction == "forward"
-        sde = self.forward if forward else self.backward
-        if sde is None:
-            raise ValueError(f"No round has trained the {direction} direction yet. Run one more.")
+        sde, forward = self._sde(direction), direction == "forward"
         check_same_columns(model=self.columns[0 if forward else 1], x=column_names(x))
         x, ts = as_model_input(x, "x", sde.learned.baseline.mean.shape[1]), as_times(ts)
         key, mesh = as_key(key), as_mesh(devices)
@@ -91,7 +91,7 @@ class Model(eqx.Module):
             x,
             ts if forward else 1 - ts,
             key,
-            solver=self.solver,
+            solver=build_solver(self.solver, self.scan_kind),
             steps=self.solver_steps,
             mesh=mesh,
             live=live,
@@ -144,6 +144,40 @@ class Model(eqx.Module):
         """One best guess for each row of `x`: the mean of `sample`. Its spread is too small."""
         return self.sample(x, draws, key=key, direction=direction, devices=devices).mean(1)
 
+    def terms(
+        self,
+        brownian: diffrax.AbstractPath,
+        direction: Direction = "forward",
+        start: Point | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+    ) -> diffrax.MultiTerm:
+        """The SDE of one sample, for `diffrax.diffeqsolve`.
+
+        Solve from 0 to 1 in either direction: backward, the solver's time is 1 − t. A population
+        prior keeps its field from training.
+
+        Args:
+            brownian: A Brownian path of shape (dim,), with the Lévy area that your solver needs.
+            direction: "forward" or "backward".
+            start: The solve's `y0`. Every drift but the Markov one needs it.
+            key: Draws a routed drift's route. By default it follows from `brownian`'s key.
+        """
+        sde, last_start = self._sde(direction), step_grid(self.solver_steps)[-2]
+        return diffrax_terms(sde, self.sigma, float(last_start), brownian, start, key)
+
+    def grid(self, direction: Direction = "forward") -> Float[Array, " nodes"]:
+        """The times that `transport` steps to, in the direction's own time, for `diffrax.StepTo`."""
+        check_direction(direction)
+        return jnp.asarray(step_grid(self.solver_steps))
+
+    def _sde(self, direction: Direction) -> GuidedSDE:
+        check_direction(direction)
+        sde = self.forward if direction == "forward" else self.backward
+        if sde is None:
+            raise ValueError(f"No round has trained the {direction} direction yet. Run one more.")
+        return sde
+
     @property
     def dim(self) -> int:
         """The samples' dimension."""
@@ -155,9 +189,11 @@ class Model(eqx.Module):
         self, solver: diffrax.AbstractSolver | None = None, steps: int | None = None
     ) -> "Model":
         """The same model, simulated by another Diffrax solver or in another number of steps."""
+        name, scan_kind = (self.solver, self.scan_kind) if solver is None else solver_fields(solver)
         return dataclasses.replace(
             self,
-            solver=self.solver if solver is None else solver_name(solver),
+            solver=name,
+            scan_kind=scan_kind,
             solver_steps=self.solver_steps if steps is None else as_count(steps, "steps"),
         )
 

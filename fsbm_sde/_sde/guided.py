@@ -7,9 +7,13 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from .._arrays.checks import as_key, as_time
 from .._arrays.storage import storable
 from .._arrays.types import Direction, Point
+from .anchoring import AbstractFrame
 from .drift import Drift
 from .priors import AbstractPrior
 from .router import Router
+from .times import off_the_end, step_grid
+
+_LAST_START = float(step_grid(32)[-2])
 
 
 @storable
@@ -30,7 +34,7 @@ class GuidedSDE(eqx.Module):
     def drift(
         self, t: ArrayLike, x: Point, start: Point | None = None, *, key: PRNGKeyArray | None = None
     ) -> Point:
-        """The whole drift.
+        """The whole drift. It is held finite over the last moment, as `transport` holds it.
 
         Args:
             t: The time.
@@ -40,20 +44,23 @@ class GuidedSDE(eqx.Module):
                 a path. Without it you get the mean drift of the particles that pass `x`,
                 estimated from up to 1,024 of them. Other drifts draw nothing.
         """
+        t, x, anchoring = as_time(t), self._as_point(x, "x"), self.learned.anchoring
+        s = off_the_end(t if self.direction == "forward" else 1 - t, _LAST_START)
+        if isinstance(anchoring, Router) and key is None:
+            start = None if start is None else self._as_point(start, "start")
+            return self.learned.mean_over(s, x, anchoring.usual_itineraries(start))
+        return self.learned(s, x, self.frame(start, None if key is None else as_key(key)))
+
+    def frame(self, start: Point | None, key: PRNGKeyArray | None) -> AbstractFrame:
         anchoring = self.learned.anchoring
-        averages = isinstance(anchoring, Router) and key is None
-        if start is None and anchoring.sees_start and not averages:
+        if start is not None:
+            return anchoring.frame(self._as_point(start, "start"), key)
+        if anchoring.sees_start:
             raise ValueError(
                 f"This drift is of the kind {anchoring.kind!r}, which depends on where the "
                 "particle started. Pass `start`."
             )
-        t, x = as_time(t), self._as_point(x, "x")
-        s = t if self.direction == "forward" else 1 - t
-        start = None if start is None else self._as_point(start, "start")
-        if isinstance(anchoring, Router) and key is None:
-            return self.learned.mean_over(s, x, anchoring.usual_itineraries(start))
-        key = None if key is None else as_key(key)
-        return self.learned(s, x, anchoring.frame(x if start is None else start, key))
+        return anchoring.frame(jnp.zeros_like(self.learned.baseline.mean[0]), key)
 
     def control(
         self, t: ArrayLike, x: Point, start: Point | None = None, *, key: PRNGKeyArray | None = None

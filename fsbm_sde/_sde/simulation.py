@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays.checks import as_count, as_key, as_positive, as_times, check_finite
 from .._arrays.compilation import HotLoop
@@ -22,8 +22,9 @@ from .guided import GuidedSDE
 from .networks import cheapest_form
 from .population import check_population_prior, depends_on_population, live_drift
 from .priors import AbstractPrior, PriorLike, as_prior
+from .readout import Readout
 from .router import Itinerary, Router, draw_block
-from .solve import solve, solver_name
+from .solve import build_solver, solve, solver_fields
 from .times import step_grid
 
 SIMULATION_BLOCK = 1024
@@ -37,16 +38,16 @@ def simulate_block(
     sigma: Scalar,
     x: Points,
     grid: Float[AnyArray, " nodes"],
-    saved: Int[AnyArray, " times"],
+    readout: Readout,
     key: PRNGKeyArray,
-    solver: str,
+    solver: diffrax.AbstractSolver,
     mesh: Mesh | None,
 ) -> Float[Array, "n times dim"]:
     """The compiled simulation. It knows no direction unless `live`, so both share one trace."""
     x, drawn = shard_rows((x, drawn), mesh)
     drift = dataclasses.replace(drift, network=cheapest_form(drift.network, len(x) * len(grid)))
     frames = jax.vmap(drift.anchoring.frame, (0, None))(x, None) if drawn is None else drawn
-    last_start = jnp.max(jnp.where(grid < 1, grid, 0))
+    last_start = grid[-2]
 
     def origins(s: Time) -> Points:
         return jax.vmap(drift.origin, (None, 0))(s, frames)
@@ -62,10 +63,10 @@ def simulate_block(
         frozen = jax.vmap(lambda point: prior(t, point))(y).astype(y.dtype)
         return relative + sign * (live_drift(prior, t, y) - frozen)
 
-    offsets = solve(field, sigma, x - origins(grid[0]), grid, saved, solver, key)
-    paths = offsets + jax.vmap(origins, out_axes=1)(grid[saved])
+    offsets = solve(field, sigma, x - origins(grid[0]), grid, readout, solver, key)
+    paths = offsets + jax.vmap(origins, out_axes=1)(readout.times)
     # At the start, return x itself, free of the round trip's rounding.
-    return replicate(jnp.where(saved[None, :, None] == 0, x[:, None], paths), mesh)
+    return replicate(jnp.where(readout.times[None, :, None] == 0, x[:, None], paths), mesh)
 
 
 def simulate_guided(
@@ -75,13 +76,14 @@ def simulate_guided(
     own_times: Float[AnyArray, " times"],
     key: PRNGKeyArray | np.random.Generator,
     *,
-    solver: str,
+    solver: diffrax.AbstractSolver,
     steps: int,
     mesh: Mesh | None,
     live: bool = False,
 ) -> Float[AnyArray, "n times dim"]:
     """Paths at the direction's own times, in blocks unless the particles interact."""
-    grid, saved = step_grid(steps, own_times)
+    grid = step_grid(steps)
+    readout = Readout.of(grid, own_times)
     live = live and depends_on_population(sde.prior)
     # Few distinct block sizes mean few compilations.
     size = min(block_rows(SIMULATION_BLOCK), 1 << (len(x) - 1).bit_length())
@@ -92,14 +94,14 @@ def simulate_guided(
     ) -> Float[Array, "block times dim"]:
         drift, interacting, drawn = sde.learned, sde if live else None, None
         if isinstance(drift.anchoring, Router):
-            # A router compiles slowly, so it stays out of a loop that compiles for each `saved`.
+            # A router compiles slowly, so it stays out of a loop that compiles for each readout.
             drawn = to_host(draw_block(drift.anchoring, block, jr.fold_in(key, 1)))
             drift = dataclasses.replace(drift, anchoring=Markov())  # Unused, and holds no array.
         return simulate_block(
-            drift, drawn, interacting, sigma, block, grid, saved, key, solver, mesh
+            drift, drawn, interacting, sigma, block, grid, readout, key, solver, mesh
         )
 
-    threads = mesh is None and not is_traced(sde, sigma, grid)
+    threads = mesh is None and not is_traced(sde, sigma, readout)
     return map_blocks(run, x, len(x) if live else size, key, threads=threads)
 
 
@@ -109,11 +111,11 @@ def _simulate_prior(
     sigma: Scalar,
     x: Points,
     grid: Float[AnyArray, " nodes"],
-    saved: Int[AnyArray, " times"],
+    readout: Readout,
     key: PRNGKeyArray,
-    solver: str,
+    solver: diffrax.AbstractSolver,
 ) -> Float[Array, "n times dim"]:
-    return solve(lambda t, y: live_drift(prior, t, y), sigma, x, grid, saved, solver, key)
+    return solve(lambda t, y: live_drift(prior, t, y), sigma, x, grid, readout, solver, key)
 
 
 def simulate(
@@ -143,9 +145,10 @@ def simulate(
     x = as_model_input(x, "x", x.shape[-1]) if is_traced(x) else as_samples(x, "x")
     prior = as_prior(prior)
     check_population_prior(prior, x.shape[1])
-    grid, saved = step_grid(as_count(solver_steps, "solver_steps"), as_times(ts))
-    name = solver_name(diffrax.Heun() if solver is None else solver)
+    grid = step_grid(as_count(solver_steps, "solver_steps"))
+    readout = Readout.of(grid, as_times(ts))
+    solver = build_solver(*solver_fields(diffrax.Heun() if solver is None else solver))
     noise = jnp.float32(as_positive(sigma, "sigma"))
-    paths = _simulate_prior(prior, noise, x, grid, saved, as_key(key), name)
+    paths = _simulate_prior(prior, noise, x, grid, readout, as_key(key), solver)
     check_finite(paths, "The prior's paths", "Weaken the prior, or raise `solver_steps`.")
     return paths

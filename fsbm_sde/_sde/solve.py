@@ -1,14 +1,17 @@
 """Steps a Diffrax solver over a fixed grid of times."""
 
 from collections.abc import Callable
+from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import lineax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays.types import AnyArray, Points, Scalar, Time
+from .readout import Readout
 
 # The particles, the solver's own state, and the positions recorded so far.
 _Carry = tuple[Points, PyTree, Float[Array, "rows n dim"]]
@@ -19,17 +22,20 @@ SOLVERS: dict[str, type[diffrax.AbstractSolver]] = {
     for solver in (
         diffrax.Euler,
         diffrax.EulerHeun,
+        diffrax.GeneralShARK,
         diffrax.Heun,
         diffrax.Midpoint,
         diffrax.Ralston,
         diffrax.SEA,
         diffrax.ShARK,
+        diffrax.SlowRK,
+        diffrax.SPaRK,
         diffrax.SRA1,
     )
 }
 
 
-def solver_name(solver: object) -> str:
+def _solver_name(solver: object) -> str:
     """The name of a Diffrax solver that suits this SDE. Others are refused."""
     name = type(solver).__name__
     if SOLVERS.get(name) is not type(solver):
@@ -41,21 +47,36 @@ def solver_name(solver: object) -> str:
     return name
 
 
+def build_solver(name: str, scan_kind: str | None) -> diffrax.AbstractSolver:
+    """Diffrax's own loop over a solver's stages has no forward derivative. These have both."""
+    kind: Any = SOLVERS[name]
+    if issubclass(kind, diffrax.AbstractSRK):
+        return kind(scan_kind=scan_kind or "lax")
+    if issubclass(kind, diffrax.AbstractRungeKutta):
+        return kind(scan_kind=scan_kind or "bounded")
+    return kind()
+
+
+def solver_fields(solver: object) -> tuple[str, str | None]:
+    """All that `build_solver` needs to make this solver again."""
+    return _solver_name(solver), getattr(solver, "scan_kind", None)
+
+
 def solve(
     drift: Callable[[Time, Points], Points],
     sigma: Scalar,
     x: Points,
     grid: Float[AnyArray, " nodes"],
-    saved: Int[AnyArray, " times"],
-    solver_name: str,
+    readout: Readout,
+    solver: diffrax.AbstractSolver,
     key: PRNGKeyArray,
 ) -> Float[Array, "n times dim"]:
-    """Solves dX = drift ds + sigma dW along `grid`, and returns X at the nodes `saved`.
+    """Solves dX = drift ds + sigma dW along `grid`, and returns X at the readout's times.
 
     The solver is stepped by `lax.scan`, not by `diffeqsolve`, whose runtime checks are host
     callbacks and which cannot differentiate in reverse through this cheap Brownian path.
     """
-    solver = SOLVERS[solver_name]()
+    saved = readout.nodes
     needs_area = isinstance(solver, diffrax.AbstractSRK)
     brownian = diffrax.UnsafeBrownianPath(
         jax.ShapeDtypeStruct(x.shape, x.dtype),
@@ -80,4 +101,4 @@ def solve(
     record = jnp.broadcast_to(x, (len(saved) + 1, *x.shape))
     carry = (x, solver.init(terms, grid[0], grid[1], x, None), record)
     (_, _, record), _ = jax.lax.scan(advance, carry, (grid[:-1], grid[1:], rows[1:]))
-    return jnp.swapaxes(record[rows[saved]], 0, 1)
+    return readout(jnp.swapaxes(record[rows[saved]], 0, 1), grid, sigma, jr.fold_in(key, 2))

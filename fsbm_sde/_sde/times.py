@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Float, PyTree, Shaped
 
-from .._arrays.types import AnyArray, Time, is_traced
+from .._arrays.types import AnyArray, Time
 
 EDGE = 2.5e-4  # Bridge drifts are singular at 0 and 1, so times stay this far inside.
 _NODES = 65  # Saved models hold tables on these nodes: changing them changes the file format.
@@ -32,19 +32,15 @@ def look_up(tables: PyTree[Shaped[AnyArray, "nodes ..."]], t: Time | float) -> P
     return jax.tree.map(blend, tables)
 
 
-def step_grid(
-    steps: int, asked: Float[Array | np.ndarray, " times"]
-) -> tuple[Float[Array | np.ndarray, " nodes"], Int[Array | np.ndarray, " times"]]:
-    """A solver's step times with the asked times among them, and where those lie.
+def step_grid(steps: int) -> Float[np.ndarray, " nodes"]:
+    """A solver's step times."""
+    return np.unique(_cosine_grid(steps))
 
-    Interpolating between steps would leave out noise and understate the variance.
+
+def off_the_end(s: Time, last_start: Time | float) -> Time:
+    """The time at which a solver that is not ours gets the drift, which is singular at s = 1.
+
+    One that looks at the very end does so from a step back. At 32 even steps, the drift of a
+    quarter step earlier leaves a narrow target as wide as it should be.
     """
-    grid = np.unique(_cosine_grid(steps))
-    if not is_traced(asked):
-        grid = np.union1d(grid, asked)
-        return grid, np.searchsorted(grid, asked).astype(np.int32)
-    # A traced grid needs a fixed length, so repeated times give way to unused steps after the end.
-    size = len(grid) + len(asked)
-    merged = jnp.unique(jnp.concatenate([grid, asked]), size=size, fill_value=2)
-    merged = jnp.where(merged > 1, 1 + 1e-6 * jnp.arange(size, dtype=jnp.float32), merged)
-    return merged, jnp.searchsorted(merged, asked)
+    return jnp.where(s > jnp.maximum(1 - EDGE, last_start), 1 - 1 / 128, jnp.minimum(s, last_start))

@@ -147,5 +147,7 @@ def init(
         reasons=settings.reasons,
     )
     sigma = settings.problem.sigma
-    model = Model(None, None, sigma, settings.solver, settings.solver_steps, columns)
+    model = Model(
+        None, None, sigma, settings.solver, settings.solver_steps, columns, settings.scan_kind
+    )
     return State(model, history, setup)

@@ -15,6 +15,7 @@ from .._defaults.settings import Settings
 from .._sde.drift import Network
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import SIMULATION_BLOCK, simulate_guided
+from .._sde.solve import build_solver
 from .fit_state import Setup, Side, State
 
 
@@ -70,7 +71,7 @@ class Turn:
             padded,
             own_times.astype(np.float32),
             self.rng,
-            solver=self.settings.solver,
+            solver=build_solver(self.settings.solver, self.settings.scan_kind),
             steps=self.settings.solver_steps,
             mesh=self.settings.mesh,
         )
@@ -96,6 +97,6 @@ class Turn:
             yield
         else:
             rehearsal = dataclasses.replace(self, rng=np.random.default_rng(0))
-            with meanwhile(lambda: compile_next(rehearsal), wanted=True):
+            with meanwhile(lambda: compile_next(rehearsal)):
                 yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began

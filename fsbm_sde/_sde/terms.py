@@ -1,0 +1,73 @@
+"""A trained SDE as Diffrax terms, for one sample."""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import lineax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._arrays.checks import as_key
+from .._arrays.types import Point, Scalar, Time, scalar
+from .anchoring import AbstractFrame
+from .drift import Drift
+from .guided import GuidedSDE
+from .router import Router
+from .times import off_the_end
+
+
+class _Drift(eqx.Module):
+    drift: Drift
+    frame: AbstractFrame
+    last_start: Time
+
+    def __call__(self, s: Time, y: Point, args: PyTree) -> Point:
+        if jnp.shape(y) != self.frame.first.shape:
+            raise ValueError(
+                f"`y0` has shape {jnp.shape(y)}, but these terms are for one sample, of shape "
+                f"{self.frame.first.shape}. For several samples, use `jax.vmap`."
+            )
+        s = off_the_end(jnp.asarray(s, jnp.float32), self.last_start)
+        return self.drift(s, y.astype(jnp.float32), self.frame).astype(y.dtype)
+
+
+class _Diffusion(eqx.Module):
+    sigma: Scalar
+
+    def __call__(self, s: Time, y: Point, args: PyTree) -> lineax.DiagonalLinearOperator:
+        return lineax.DiagonalLinearOperator(jnp.full_like(y, self.sigma))
+
+
+def _check_brownian(brownian: diffrax.AbstractPath, dim: int) -> None:
+    remedy = f"`diffrax.VirtualBrownianTree(0, 1, 1e-4, shape=({dim},), key=key)`"
+    if not isinstance(brownian, diffrax.AbstractPath):
+        raise ValueError(f"`brownian` is not a Diffrax path. Pass one, such as {remedy}.")
+    increment = eqx.filter_eval_shape(brownian.evaluate, 0.0, 1.0)
+    if (shape := getattr(increment, "shape", None)) != (dim,):
+        raise ValueError(f"`brownian` has shape {shape}, and not one sample's. Pass {remedy}.")
+
+
+def _route_key(brownian: diffrax.AbstractPath, key: PRNGKeyArray | None) -> PRNGKeyArray:
+    if key is not None:
+        return as_key(key)
+    if not hasattr(brownian, "key"):
+        raise ValueError("A routed drift draws its route, and `brownian` has no key. Pass `key`.")
+    return jr.fold_in(as_key(jax.tree.leaves(brownian.key)[0]), 2**31 - 1)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def diffrax_terms(
+    sde: GuidedSDE,
+    sigma: Scalar,
+    last_start: float,
+    brownian: diffrax.AbstractPath,
+    start: Point | None,
+    key: PRNGKeyArray | None,
+) -> diffrax.MultiTerm:
+    """`last_start` is where the last of `transport`'s steps begins."""
+    _check_brownian(brownian, sde.learned.baseline.mean.shape[1])
+    key = _route_key(brownian, key) if isinstance(sde.learned.anchoring, Router) else None
+    drift = _Drift(sde.learned, sde.frame(start, key), scalar(last_start))
+    return diffrax.MultiTerm(
+        diffrax.ODETerm(drift), diffrax.ControlTerm(_Diffusion(sigma), brownian)
+    )
