@@ -3,11 +3,14 @@
 from typing import Any
 
 from .._objective.problem import PathProblem
+from .._paths.hold import Hold
 from .._sde.linearity import Linearity
 from .choices import Choice
 
 
-def exact_bridges(given: dict[str, Any], problem: PathProblem, prior: Linearity) -> Choice:
+def exact_bridges(
+    given: dict[str, Any], problem: PathProblem, prior: Linearity, hold: Hold | None
+) -> Choice:
     asked = given.get("exact_bridges", False)
     if asked not in (True, False):
         raise ValueError(f"`exact_bridges` is {asked!r}. Pass True or False.")
@@ -18,6 +21,8 @@ def exact_bridges(given: dict[str, Any], problem: PathProblem, prior: Linearity)
                 'score a Gaussian bridge. Leave it out, or pass `guidance="none"`.'
             )
         return Choice(False, "feedback, or your own objective, scores a Gaussian bridge")
+    if hold is not None:
+        return Choice(False, "the hold sets the bridges' shape")
     if problem.is_kinetic and prior.linear and prior.diagonal:
         return Choice(False, "the Gaussian bridge is already exact")
     return Choice(True, "one Gaussian cannot follow this prior or these costs")

@@ -43,7 +43,7 @@ class Options(TypedDict, total=False):
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
         solver: A Diffrax solver. By default `diffrax.Heun()`.
-        solver_steps: Its steps. By default 32, or 48 with guidance or costs.
+        solver_steps: Its steps. By default 32, or 48 with guidance or costs, or 128 with a hold.
         rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift
             without routes, and 2 otherwise. With a prior or costs and no keypoints, they go on
             while the pairing changes: from 2 to 10.
@@ -60,6 +60,9 @@ class Options(TypedDict, total=False):
             each coordinate.
         sampling_steps: Steps of the Markov chain that makes that draw. By default 120, or 24 above
             8 dimensions.
+        allow_hold: Where a prior would tear a small live population apart, the control holds it
+            together on the way. That costs energy, and forgets who went where. False keeps the
+            bridge of least energy. By default True.
         early_stopping: Holds a tenth of the rows back from the network, keeps the network that
             fits them best, and ends a round when that stops changing. By default True.
         held_out: True pairs or routes that the fit never sees. Each round reports its error on
@@ -85,6 +88,7 @@ class Options(TypedDict, total=False):
     spline_steps: int | None
     exact_bridges: bool | None
     sampling_steps: int | None
+    allow_hold: bool | None
     early_stopping: bool | None
     held_out: Keypoints | None
     devices: Devices

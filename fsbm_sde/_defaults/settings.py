@@ -11,13 +11,14 @@ from jax.sharding import Mesh
 from .._arrays.checks import as_positive, check_type
 from .._arrays.devices import as_mesh
 from .._arrays.types import HostPoints, scalar
-from .._coupling.base import AbstractCoupling
+from .._coupling.base import AbstractCoupling, IndependentCoupling
 from .._coupling.route_plan import with_enough_times
 from .._matching.drift_regression import Schedule
 from .._objective.bridge_fit import BridgeFitter
 from .._objective.guidance import DistanceGuidance
 from .._objective.lagrangian import AbstractObjective, Lagrangian
 from .._objective.problem import PathProblem, check_problem
+from .._paths.hold import Hold
 from .._paths.keypoints import Keypoints
 from .._sde.anchoring import AbstractAnchoring, Markov
 from .._sde.drift import Network
@@ -31,6 +32,7 @@ from .bridges import exact_bridges
 from .choices import Choice, Choices
 from .coupling import coupling_for_pairs, coupling_for_prior, coupling_for_routes, unguided_coupling
 from .drift import DriftChoice, drift_for_pairs, drift_for_routes, named_kind
+from .live_trial import hold_for_live
 from .options import Options
 from .pair_trial import PairTrial
 from .sigma import usual_sigma
@@ -54,6 +56,7 @@ class Settings:
     bridges: int
     bridge_fitter: BridgeFitter
     exact_bridges: bool
+    hold: Hold | None
     watches_pairing: bool
     stops_when_settled: bool
     early_stopping: bool
@@ -72,6 +75,8 @@ class Settings:
         values["spline_steps"] = self.bridge_fitter.spline_steps
         if self.exact_bridges:
             values["sampling_steps"] = self.bridge_fitter.sampling_steps
+        if "hold" in self.reasons:
+            values["hold"] = "none" if self.hold is None else f"until {self.hold.release}"
         return {"drift": self.drift.kind} | values
 
     def describe(self) -> dict[str, float | str | None]:
@@ -150,7 +155,10 @@ def settle(
     drift, form = kind.value, linearity(prior, source, target, float(problem.sigma))
     if drift is Router and keypoints is not None:
         problem = dataclasses.replace(problem, keypoints=with_enough_times(keypoints))
-    is_exact = bool(choices.take("exact_bridges", exact_bridges(given, problem, form)))
+    hold, why = hold_for_live(given, problem, drift, source, target)
+    if why:
+        choices.reasons["hold"] = why
+    is_exact = bool(choices.take("exact_bridges", exact_bridges(given, problem, form, hold)))
     fitter = BridgeFitter(
         problem,
         choices.count("spline_steps", sizes.spline_steps(problem, dim)),
@@ -167,6 +175,8 @@ def settle(
             return coupling_for_pairs()
         if problem.is_brownian:
             return unguided_coupling(source, target, float(problem.sigma))
+        if hold is not None:
+            return Choice(IndependentCoupling(), "a hold forgets the pairing anyway")
         return coupling_for_prior(source, target, fitter, form)
 
     steps, rows = choices.count("steps", sizes.steps(is_exact, dim)), max(len(source), len(target))
@@ -179,14 +189,15 @@ def settle(
         optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
         solver=solver,
         scan_kind=scan_kind,
-        solver_steps=choices.count("solver_steps", sizes.solver_steps(problem)),
-        rounds=choices.count("rounds", sizes.rounds(drift, problem), least=2),
+        solver_steps=choices.count("solver_steps", sizes.solver_steps(problem, hold)),
+        rounds=choices.count("rounds", sizes.rounds(drift, problem, hold), least=2),
         steps=steps,
         batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
         bridges=choices.count("bridges", sizes.bridges(problem, rows, dim), least=2),
         bridge_fitter=fitter,
         exact_bridges=is_exact and not problem.is_brownian,
-        watches_pairing=sizes.pairing_is_watched(drift, problem),
+        hold=hold,
+        watches_pairing=sizes.pairing_is_watched(drift, problem, hold),
         stops_when_settled="rounds" not in given,
         early_stopping=bool(given.get("early_stopping", True)),
         mesh=fitter.mesh,

@@ -5,6 +5,7 @@ import functools
 from .._matching.optimiser import adamw_with_cosine_decay
 from .._objective.problem import PathProblem
 from .._objective.spline_fit import SplineRates
+from .._paths.hold import Hold
 from .._sde.anchoring import AbstractAnchoring
 from .._sde.networks import ResidualMLP, usual_shape
 from .choices import Choice
@@ -18,17 +19,21 @@ def steps(exact_bridges: bool, dim: int) -> Choice:
     return Choice(1500, "the most in a round, unless validation ends it sooner")
 
 
-def pairing_is_watched(drift: type[AbstractAnchoring], problem: PathProblem) -> bool:
+def pairing_is_watched(
+    drift: type[AbstractAnchoring], problem: PathProblem, hold: Hold | None
+) -> bool:
     """Whether a prior or a cost decides the pairing, whose first guess may then be far off."""
-    return not (drift.sees_start or problem.has_routes or problem.is_brownian)
+    return not (drift.sees_start or problem.has_routes or problem.is_brownian or hold)
 
 
-def rounds(drift: type[AbstractAnchoring], problem: PathProblem) -> Choice:
+def rounds(drift: type[AbstractAnchoring], problem: PathProblem, hold: Hold | None) -> Choice:
     if drift.sees_start:
         return Choice(2, "this drift keeps its pairing, so one round each way is enough")
     if problem.has_routes:
         return Choice(2, "the routes set the paths from the first round")
-    if pairing_is_watched(drift, problem):
+    if hold is not None:
+        return Choice(2, "a hold leaves no pairing to refine")
+    if pairing_is_watched(drift, problem, hold):
         return Choice(10, "the most, unless the pairing settles sooner")
     return Choice(4, "each round refines the last one's pairing")
 
@@ -41,7 +46,9 @@ def bridges(problem: PathProblem, rows: int, dim: int) -> Choice:
     return Choice(min(count, affordable), "few, since each needs a spline fit")
 
 
-def solver_steps(problem: PathProblem) -> Choice:
+def solver_steps(problem: PathProblem, hold: Hold | None) -> Choice:
+    if hold is not None:
+        return Choice(128, "a held population spreads out fast")
     if problem.is_kinetic:
         return Choice(32, "enough for smooth, wide bridges")
     return Choice(48, "guidance and costs make bridges narrow")

@@ -43,6 +43,7 @@ def fit_bridges(turn: Turn, pairs: Pairs) -> Bridges:
             paths, objectives = fitter.gaussian(
                 x0, x1, turn.rng, anchor_time=anchor_time, guides=guides
             )
+        paths = paths if settings.hold is None else settings.hold(paths)
     lagrangian = None if objectives is None else float(objectives.mean())
     return Bridges(paths if is_forward else paths.reversed(), fitter.problem.prior, lagrangian)
 

@@ -41,8 +41,5 @@ def test_a_job_runs_meanwhile_and_its_error_is_dropped():
         began.set()
         raise RuntimeError
 
-    with threads.meanwhile(job, wanted=False):
-        pass
-    assert not began.is_set()
-    with threads.meanwhile(job, wanted=True):
+    with threads.meanwhile(job):
         assert began.wait(30)

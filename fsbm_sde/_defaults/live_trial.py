@@ -1,0 +1,116 @@
+"""Tries small live populations under a Gaussian control, and holds them if they come apart."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays.types import AnyArray, HostPoints, Point, Points, Scalar, Time
+from .._objective.problem import PathProblem, without_crowd_costs
+from .._paths.hold import Hold
+from .._sde.anchoring import AbstractAnchoring
+from .._sde.population import depends_on_population, live_drift, with_population
+from .._sde.priors import AbstractPrior
+from .choices import Choice
+
+_LIVE_ROWS, _LARGE_ROWS, _STEPS = 512, 2048, 64
+_NUMBERS = 2**14  # Populations of fewer numbers than this are tried several times.
+_HARM, _HARMLESS = 0.005, 0.0005  # Shares of the target's variance.
+# In order of energy, which grows most with a late release.
+_HOLDS = [Hold(width, release) for release in (0.55, 0.65, 0.75, 0.85) for width in (0.3, 0.2)]
+
+_Table = Float[AnyArray, "steps dim"]
+
+
+@eqx.filter_jit
+def _ends(
+    prior: AbstractPrior,
+    sigma: Scalar,
+    means: _Table,
+    stds: _Table,
+    noise: Float[AnyArray, "nodes n dim"],
+    large: Float[AnyArray, "many dim"],
+) -> Float[Array, "2 n dim"]:
+    """The standardised ends with the live field, and with that of a large population."""
+
+    def advance(
+        states: Float[Array, "2 n dim"], inputs: tuple[Time, Point, Point, Points]
+    ) -> tuple[Float[Array, "2 n dim"], None]:
+        t, mean, std, noise = inputs[0], inputs[1][None], inputs[2][None], inputs[3]
+        x, expected = mean + std * states[0], with_population(prior, t, mean + std * large)
+        surprise = live_drift(prior, t, x) - jax.vmap(lambda point: expected(t, point))(x)
+        kept = jnp.exp(-(sigma**2) / (2 * std**2 * _STEPS))
+        pushed = states.at[0].add(surprise.astype(jnp.float32) / (std * _STEPS))
+        return kept[None] * pushed + (jnp.sqrt(1 - kept**2) * noise)[None], None
+
+    inputs = (np.float32(_times()[:, 0]), means, stds, noise[1:])
+    return jax.lax.scan(advance, jnp.stack([noise[0], noise[0]]), inputs)[0]
+
+
+def _times() -> Float[np.ndarray, "steps 1"]:
+    return (np.arange(_STEPS)[:, None] + 0.5) / _STEPS
+
+
+def _from_standard(z: HostPoints) -> float:
+    """The Fréchet distance to the standard normal law, for each coordinate."""
+    if not np.isfinite(z).all():
+        return np.inf
+    spreads = np.linalg.svd(z - z.mean(0), compute_uv=False) / np.sqrt(len(z))
+    return float(np.sum(z.mean(0) ** 2) + np.sum(spreads**2 - 2 * spreads)) / z.shape[1] + 1
+
+
+def _harm(problem: PathProblem, source: HostPoints, target: HostPoints, hold: Hold | None) -> float:
+    """How much further from the target a population ends for feeling its own field."""
+    t, sigma, dim = _times(), float(problem.sigma), source.shape[1]
+    of_start, of_end, width = (1 - t, t, 1.0) if hold is None else hold.shape(t)
+    before, after = source.var(0), target.var(0)
+    cross = (np.sqrt(4 * before * after + sigma**4) - sigma**2) / 2
+    variances = of_start**2 * before + of_end**2 * after + 2 * of_start * of_end * cross
+    stds = np.float32(np.sqrt(variances + (sigma * width) ** 2 * t * (1 - t)))
+    means = np.float32((1 - t) * source.mean(0) + t * target.mean(0))
+    rng, harms = np.random.default_rng(0), []
+    for _ in range(max(_NUMBERS // (_LIVE_ROWS * dim), 1)):
+        noise = rng.standard_normal((_STEPS + 1, _LIVE_ROWS, dim), np.float32)
+        large = rng.standard_normal((_LARGE_ROWS, dim), np.float32)
+        live, frozen = np.asarray(_ends(problem.prior, problem.sigma, means, stds, noise, large))
+        harms.append(_from_standard(live) - _from_standard(frozen))
+    return float(np.mean(harms))
+
+
+def _may_hold(problem: PathProblem, drift: type[AbstractAnchoring], dim: int) -> bool:
+    """A hold would drag particles off recorded routes, into obstacles, or away from their pairs."""
+    has_shape = problem.keypoints is not None and len(problem.keypoints.ts) > 2
+    return not (drift.sees_start or has_shape or without_crowd_costs(problem, dim).costs)
+
+
+def hold_for_live(
+    given: dict[str, Any],
+    problem: PathProblem,
+    drift: type[AbstractAnchoring],
+    source: HostPoints,
+    target: HostPoints,
+) -> Choice:
+    """The hold of least energy that keeps a live population on target; None for no hold."""
+    allowed = given.get("allow_hold", True)
+    if allowed not in (True, False):
+        raise ValueError(f"`allow_hold` is {allowed!r}. Pass True or False.")
+    if not allowed or not depends_on_population(problem.prior):
+        return Choice(None, "")
+    free = _harm(problem, source, target, None)
+    if free <= _HARM:
+        return Choice(None, f"{_LIVE_ROWS} live particles keep to the target without one")
+    miss = f"{_LIVE_ROWS} live particles would miss the target by {free:.1%} of its variance"
+    if not _may_hold(problem, drift, source.shape[1]):
+        return Choice(None, f"{miss}, but a hold would undo your keypoints or costs")
+    harms = {}
+    for hold in _HOLDS:
+        harms[hold] = _harm(problem, source, target, hold)
+        if harms[hold] <= _HARMLESS:
+            break
+    best = min(harms, key=lambda hold: harms[hold])
+    if not harms[best] < free / 2:
+        return Choice(None, f"{miss}, and no hold would mend that")
+    return Choice(best, f"without it {miss}; it costs energy and the pairing (see `allow_hold`)")
