@@ -29,6 +29,9 @@ SHAPE_CHECKED = [
     "_sde.router",
     "_sde.solve",
     "_sde.times",
+    "_sde.readout",
+    "_objective.action",
+    "_objective.path_sampling",
     "_objective.guidance",
     "_objective.lagrangian",
     "_objective.spline_fit",
@@ -42,13 +45,8 @@ SHAPE_CHECKED = [
 CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"  # 1 is a float.
 with jaxtyping.install_import_hook([f"fsbm_sde.{name}" for name in SHAPE_CHECKED], CHECKER):
     from fsbm_sde._arrays.compilation import HotLoop
-    from fsbm_sde._matching.descent import descend
-    from fsbm_sde._objective.spline_fit import fit_block
-    from fsbm_sde._sde.simulation import simulate_block
 
     from . import cases
-
-NAMES = {simulate_block: "simulate_block", descend: "descend", fit_block: "fit_block"}
 
 
 class Watched(NamedTuple):
@@ -79,7 +77,7 @@ def _watch(fit):
     call = HotLoop.__call__
 
     def spy(loop, *args, **kwargs):
-        calls[NAMES[loop]] = (loop, args, kwargs)
+        calls[loop._function.__name__] = (loop, args, kwargs)
         return call(loop, *args, **kwargs)
 
     with pytest.MonkeyPatch.context() as patch, _compilations() as compiled:

@@ -4,9 +4,9 @@
     python examples/benchmarks/priors.py --cases ring --seeds 0 --splines-alone
 
 Each side has 8,000 rows. "Pairing" is the squared error of the mean end given the start, over the
-far side's total variance. "Middle" is W2² to the exact population at t = ½, less its floor, over the
-total variance there; it takes 1,500 samples, eight times. Cells hold the mean over seeds and both
-directions, and the worst of those in brackets. Seconds are those of the first fit of a case, in a
+far side's total variance. "Middle" is W2² to the exact population at t = ½, less its floor, over
+the total variance there; it takes 1,500 samples, eight times. Cells hold the mean over seeds and
+both directions, and the worst of those in brackets. Seconds are those of a case's first fit, in a
 new process.
 """
 

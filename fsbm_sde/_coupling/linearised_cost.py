@@ -61,7 +61,7 @@ def _carry(
 
 
 class Transition(NamedTuple):
-    """Each row's Gaussian end under the linearised prior, at unit noise. Exact if that is linear."""
+    """Each row's Gaussian end under the linearised prior, at unit noise."""
 
     means: HostPoints
     covariances: Float[np.ndarray, "_rows_or_one dim dim"]

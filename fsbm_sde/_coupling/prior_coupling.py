@@ -56,8 +56,8 @@ class PriorCoupling(AbstractCoupling):
         rng = host_rng(key)
         used = [rng.permutation(len(x))[: max(count, self.block)] for x in (source, target)]
         x, y = source[used[0]], target[used[1]]
-        ends = (side[even_draws(rng, len(side), _ROWS_FOR_FIELD)] for side in (x, y))
-        prior = frozen_between(self.fitter.problem.prior, *ends, self.fitter.problem.sigma, rng)
+        x0, x1 = (side[even_draws(rng, len(side), _ROWS_FOR_FIELD)] for side in (x, y))
+        prior = frozen_between(self.fitter.problem.prior, x0, x1, self.fitter.problem.sigma, rng)
         transition = Transition.of(prior, x)
         cost, seed = transition.cost(y), rng.integers(2**63)
 

@@ -34,7 +34,7 @@ def _extend(
 def interpolated(
     measured: Matrix, rows: Rows, columns: Rows, sources: Sequence[HostPoints], target: HostPoints
 ) -> list[FactoredCost]:
-    """Costs that are about `measured` at these rows and columns: one for each view of the source."""
+    """For each view of the source, a cost that is about `measured` at these rows and columns."""
     centred = measured - measured.mean(0)
     u, sizes, vh = np.linalg.svd(centred - centred.mean(1, keepdims=True), full_matrices=False)
     kept = slice(_RANK)

@@ -43,12 +43,12 @@ class Options(TypedDict, total=False):
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
         solver: A Diffrax solver. By default `diffrax.Heun()`.
-        solver_steps: Its steps. By default 32, or 48 with guidance or costs, or 128 with a hold.
+        solver_steps: Its steps. By default 32, or 48 with guidance or costs, or 64 with a hold.
         rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift
             without routes, and 2 otherwise. With a prior or costs and no keypoints, they go on
             while the pairing changes: from 2 to 10.
-        steps: The most matching steps in a round. By default 1,500, or 3,000 for exact bridges in up
-            to 4 dimensions.
+        steps: The most matching steps in a round. By default 1,500, or 3,000 for exact bridges in
+            up to 4 dimensions.
         batch_size: Bridges in a matching step. By default 256.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
             down to 4,096 where splines are fitted.

@@ -8,6 +8,7 @@ from .._objective.spline_fit import SplineRates
 from .._paths.hold import Hold
 from .._sde.anchoring import AbstractAnchoring
 from .._sde.networks import ResidualMLP, usual_shape
+from .._sde.priors import Brownian
 from .choices import Choice
 
 BATCH_SIZE = Choice(256, "small enough for a CPU's cache")
@@ -26,14 +27,16 @@ def pairing_is_watched(
     return not (drift.sees_start or problem.has_routes or problem.is_brownian or hold)
 
 
-def rounds(drift: type[AbstractAnchoring], problem: PathProblem, hold: Hold | None) -> Choice:
+def rounds(
+    drift: type[AbstractAnchoring], problem: PathProblem, hold: Hold | None, watches_pairing: bool
+) -> Choice:
     if drift.sees_start:
         return Choice(2, "this drift keeps its pairing, so one round each way is enough")
     if problem.has_routes:
         return Choice(2, "the routes set the paths from the first round")
     if hold is not None:
         return Choice(2, "a hold leaves no pairing to refine")
-    if pairing_is_watched(drift, problem, hold):
+    if watches_pairing:
         return Choice(10, "the most, unless the pairing settles sooner")
     return Choice(4, "each round refines the last one's pairing")
 
@@ -48,7 +51,7 @@ def bridges(problem: PathProblem, rows: int, dim: int) -> Choice:
 
 def solver_steps(problem: PathProblem, hold: Hold | None) -> Choice:
     if hold is not None:
-        return Choice(128, "a held population spreads out fast")
+        return Choice(64, "a held population spreads out fast")
     if problem.is_kinetic:
         return Choice(32, "enough for smooth, wide bridges")
     return Choice(48, "guidance and costs make bridges narrow")
@@ -74,6 +77,12 @@ def spline_rates(problem: PathProblem) -> Choice:
     if problem.objective.neighbours > 0:
         return Choice(usual._replace(journey=0.2), "short steps, since bridges start on a route")
     return Choice(usual, "steps in proportion to the journeys")
+
+
+def mixes(problem: PathProblem, dim: int) -> bool:
+    """Whether the baseline mixes coordinates, as a prior may and a network learns slowly to."""
+    has_prior = type(problem.prior) is not Brownian
+    return has_prior and problem.has_exact_bridges and 1 < dim <= 128  # Its table holds dim².
 
 
 def optimiser(steps: int, dim: int) -> Choice:

@@ -12,9 +12,9 @@ from .._arrays.checks import DivergenceError
 from .._arrays.devices import to_host
 from .._objective.problem import PathProblem
 from .._paths.bridge import GaussianBridge
+from .._paths.hold import GATHERING
 from .._sde.anchoring import AbstractFrame
 from .._sde.drift import Network
-from .._sde.priors import Brownian
 from .._sde.router import Itinerary
 from .baseline import measure_baseline
 from .descent import Examples, descend
@@ -22,17 +22,18 @@ from .minibatches import Minibatches
 from .mixing import with_mixing
 
 _WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
-_MOST_DIM_FOR_MIXING = 128  # Its table grows with the square.
 
 
 class Schedule(NamedTuple):
-    """How the descent runs. `Options` explains each field."""
+    """How the descent runs. The last two say whether the bridges are exact draws, or held."""
 
     steps: int
     batch_size: int
     optimiser: optax.GradientTransformation
     early_stopping: bool
     mesh: Mesh | None
+    sampled: bool
+    held: bool
 
 
 class Regressed(NamedTuple):
@@ -44,12 +45,6 @@ class Regressed(NamedTuple):
     steps: int
 
 
-def _may_mix(problem: PathProblem, dim: int) -> bool:
-    """A prior may turn the whole population, which a network learns slowly in many dimensions."""
-    has_prior = type(problem.prior) is not Brownian
-    return has_prior and problem.has_exact_bridges and 1 < dim <= _MOST_DIM_FOR_MIXING
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class DriftRegression:
     """A least-squares problem: the bridges as the network sees them, some of them held back."""
@@ -57,7 +52,6 @@ class DriftRegression:
     examples: Examples
     held_back: Bool[np.ndarray, " n"]
     guided: bool
-    sampled: bool
 
     @classmethod
     def on(
@@ -66,7 +60,7 @@ class DriftRegression:
         frames: AbstractFrame,
         held_back: Bool[np.ndarray, " n"],
         problem: PathProblem,
-        sampled: bool,
+        mixes: bool,
     ) -> "DriftRegression":
         """The bridges and their frames are in the direction's own time."""
         is_guided = problem.objective.neighbours > 0
@@ -77,21 +71,21 @@ class DriftRegression:
             bend = bend - frames.bend if bend.size else bend
         bridges = GaussianBridge(start, end, bend, bridges.log_width)
         baseline = measure_baseline(bridges, float(problem.sigma), trim)
-        if _may_mix(problem, start.shape[1]):
+        if mixes:
             baseline = with_mixing(baseline, bridges, held_back)
         examples = Examples(bridges, frames.features, baseline, problem.sigma)
-        return cls(examples, held_back, is_guided, sampled)
+        return cls(examples, held_back, is_guided)
 
     def compile(self, network: Network, schedule: Schedule) -> None:
         """Prepares `solve` for any problem of these shapes."""
         batches = self._minibatches(schedule, np.random.default_rng(0))
-        options = (schedule.optimiser, schedule.early_stopping, self.sampled, schedule.mesh)
+        options = (schedule.optimiser, schedule.early_stopping, schedule.sampled, schedule.mesh)
         descend.compile(to_host(network), self.examples, batches, *options)
 
     def solve(self, network: Network, schedule: Schedule, rng: np.random.Generator) -> Regressed:
         """Descends from `network` on the examples that are not held back."""
         batches = self._minibatches(schedule, rng)
-        options = (schedule.optimiser, schedule.early_stopping, self.sampled, schedule.mesh)
+        options = (schedule.optimiser, schedule.early_stopping, schedule.sampled, schedule.mesh)
         result = to_host(descend(to_host(network), self.examples, batches, *options))
         losses = result.losses[: result.checks]
         if not np.isfinite(losses).all() or losses[-1, 0] > _WORSE_THAN_NOTHING:
@@ -105,5 +99,7 @@ class DriftRegression:
     def _minibatches(self, schedule: Schedule, rng: np.random.Generator) -> Minibatches:
         dim = self.examples.bridges.start.shape[1]
         batches = Minibatches.draw(self.held_back, dim, schedule.steps, schedule.batch_size, rng)
-        is_narrow = self.guided or self.sampled
+        if schedule.held:  # A gain that the hold wipes out must not earn a network its place.
+            batches = batches.judged_from(1 - GATHERING)
+        is_narrow = self.guided or schedule.sampled
         return batches.mirrored() if is_narrow else batches

@@ -64,6 +64,11 @@ class Minibatches(eqx.Module):
             times[0].astype(np.float32),
         )
 
+    def judged_from(self, time: float) -> "Minibatches":
+        """With validation only between this time and the arrival."""
+        later = np.minimum(time + (1 - time) * self.validation_times, 1 - EDGE)
+        return dataclasses.replace(self, validation_times=later.astype(np.float32))
+
     def mirrored(self) -> "Minibatches":
         """Each bridge twice in a row, with opposite noise.
 

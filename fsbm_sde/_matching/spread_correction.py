@@ -38,13 +38,18 @@ def log_stretch(
     return log * (1 - 1 / np.maximum(len(found) * log**2, 1))
 
 
-def stretched(baseline: Baseline, log: Float[np.ndarray, " dim"]) -> Baseline:
-    """The tables under which a particle's offset from the mean is exp(s · log) times as large."""
-    factor = np.exp(table_times()[:, None] * log)
+def stretched(baseline: Baseline, log: Float[np.ndarray, " dim"], since: float = 0.0) -> Baseline:
+    """The tables under which a particle's offset from the mean ends exp(log) times as large.
+
+    The stretch grows evenly from the time `since`.
+    """
+    elapsed = table_times()[:, None] - np.float32(since)
+    rate = np.float32(elapsed >= 0) * log / np.float32(1 - since)
+    factor = np.exp(elapsed * rate)
     return dataclasses.replace(
         baseline,
         std=factor * baseline.std,
-        pull=factor**2 * (baseline.pull + log * baseline.std**2),
+        pull=factor**2 * (baseline.pull + rate * baseline.std**2),
         scatter=factor * baseline.scatter,
         low=factor * baseline.low,
         high=factor * baseline.high,

@@ -167,7 +167,7 @@ class Model(eqx.Module):
         return diffrax_terms(sde, self.sigma, float(last_start), brownian, start, key)
 
     def grid(self, direction: Direction = "forward") -> Float[Array, " nodes"]:
-        """The times that `transport` steps to, in the direction's own time, for `diffrax.StepTo`."""
+        """The steps that `transport` takes, in the direction's own time, for `diffrax.StepTo`."""
         check_direction(direction)
         return jnp.asarray(step_grid(self.solver_steps))
 

@@ -1,6 +1,6 @@
 """Draws one path from each pair's exact bridge, by a Markov chain that starts at its spline."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from .problem import PathProblem
 _ACCEPTANCE = 0.6  # About the best for Langevin steps.
 _JUMP_EVERY = 3
 _NEIGHBOURS = 8
+_SEARCHED_COORDINATES = 6  # Among more, no pair has near neighbours anyway.
 _GROUP = 64
 
 Modes = Float[AnyArray, "n knots dim"]  # A bend, in units that make a Brownian one standard normal.
@@ -120,9 +121,10 @@ def _jump_ends(fitted: GaussianBridge, rng: np.random.Generator) -> Int[np.ndarr
     Like pairs whose splines differ went different ways. Each pair gets the jumps to its own
     neighbours, and as many from elsewhere, the long ones most often.
     """
-    ends, rows = np.hstack([fitted.start, fitted.end]), len(fitted.start)
-    ranks = np.minimum(np.arange(_NEIGHBOURS) + 2, rows)
-    near = KDTree(ends[:, :16]).query(ends[:, :16], ranks)[1]
+    few, rows = slice(_SEARCHED_COORDINATES), len(fitted.start)
+    ends = np.hstack([fitted.start[:, few], fitted.end[:, few]])
+    ranks: Any = np.minimum(np.arange(_NEIGHBOURS) + 2, rows)
+    near = np.asarray(KDTree(ends).query(ends, ranks)[1])
     own = np.stack([np.broadcast_to(np.arange(rows)[:, None], near.shape), near], axis=2)
     middles = fitted.bend[:, 1::3].astype(np.float64)
     lengths = np.sum((middles[near] - middles[:, None]) ** 2, axis=(2, 3)).ravel() + 1e-300

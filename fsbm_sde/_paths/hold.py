@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .bridge import GaussianBridge
 from .spline import KNOTS, knot_times
 
-_GATHERING = 0.3  # The time that the population takes to come together.
+GATHERING = 0.3  # The time that the population takes to come together.
 
 _Times = Float[np.ndarray, "times 1"]
 
@@ -21,7 +21,7 @@ class Hold(NamedTuple):
 
     def shape(self, t: _Times) -> tuple[_Times, _Times, _Times]:
         """What is left of a bridge's start and of its end, and its width over the Brownian one."""
-        of_start = np.maximum(1 - t / _GATHERING, 0) ** 2
+        of_start = np.maximum(1 - t / GATHERING, 0) ** 2
         of_end = np.maximum((t - self.release) / (1 - self.release), 0) ** 2
         return of_start, of_end, (1 + (t * (1 - t) / self.width**2) ** 2) ** -0.25
 

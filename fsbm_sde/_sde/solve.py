@@ -50,11 +50,10 @@ def _solver_name(solver: object) -> str:
 def build_solver(name: str, scan_kind: str | None) -> diffrax.AbstractSolver:
     """Diffrax's own loop over a solver's stages has no forward derivative. These have both."""
     kind: Any = SOLVERS[name]
-    if issubclass(kind, diffrax.AbstractSRK):
-        return kind(scan_kind=scan_kind or "lax")
-    if issubclass(kind, diffrax.AbstractRungeKutta):
-        return kind(scan_kind=scan_kind or "bounded")
-    return kind()
+    if not hasattr(kind, "scan_kind"):
+        return kind()
+    usual = "lax" if issubclass(SOLVERS[name], diffrax.AbstractSRK) else "bounded"
+    return kind(scan_kind=scan_kind or usual)
 
 
 def solver_fields(solver: object) -> tuple[str, str | None]:

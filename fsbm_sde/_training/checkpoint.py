@@ -14,12 +14,10 @@ import numpy as np
 
 from .._arrays import storage
 from .._arrays.devices import hosts
-from .._defaults.options import Options
 from .._matching.optimiser import first_update
 from .._model.model import for_file, map_sdes
 from .._model.user_code import OwnPart, array_leaves, restore
 from .._objective.problem import example_point
-from .._paths.keypoints import Keypoints
 from .._sde.population import live_drift
 from .fit_state import State
 
@@ -76,20 +74,18 @@ def fingerprints(state: State) -> dict[str, str]:
         } | {name: repr(value) for name, value in plain.items()}
 
 
-def pinned_options(
-    path: storage.FilePath, keypoints: Keypoints | None, options: Options
-) -> Options:
-    """The options that continue the file's fit. In format 1, routes meant a Markov drift."""
-    drift_is_open = getattr(keypoints, "are_routes", False) and options.get("drift") is None
-    if drift_is_open and Path(path).expanduser().is_file() and storage.version_of(path) == 1:
-        return options | {"drift": "markov"}
-    return options
+def first_format(path: storage.FilePath) -> int:
+    """The format in which the file's fit began, and whose defaults therefore continue it."""
+    if not Path(path).expanduser().is_file():
+        return storage.FORMAT_VERSION
+    return storage.read(path).get("run", {}).get("first_format") or storage.version_of(path)
 
 
 class Checkpoint:
     """One fit's checkpoint file."""
 
     def __init__(self, path: storage.FilePath, state: State):
+        self.first_format = first_format(path)
         self.path, self.fingerprints = Path(path).expanduser(), fingerprints(state)
         folder = next(parent for parent in self.path.resolve().parents if parent.exists())
         if self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
@@ -97,7 +93,11 @@ class Checkpoint:
 
     def save(self, state: State) -> None:
         if jax.process_index() == hosts(state._setup.settings.mesh)[0]:
-            run = {"fingerprints": self.fingerprints, "rounds": state.history.rounds}
+            run = {
+                "fingerprints": self.fingerprints,
+                "rounds": state.history.rounds,
+                "first_format": self.first_format,
+            }
             storage.write(self.path, {"model": for_file(state.model), "run": run})
 
     def resume(self, state: State) -> State:

@@ -20,7 +20,7 @@ _MOST_BRIDGES, _MOST_NUMBERS = 2048, 2**15
 
 
 @HotLoop
-def _mean_energy(
+def mean_energy(
     drift: Drift,
     prior: AbstractPrior,
     sign: Scalar,
@@ -51,4 +51,4 @@ def control_energy(
     noise = np.random.default_rng(0).standard_normal((_TIMES, *bridges.start.shape), np.float32)
     drift = dataclasses.replace(sde.learned, anchoring=Markov())  # The frames are at hand.
     sign = scalar(1 if sde.direction == "forward" else -1)
-    return float(_mean_energy(drift, sde.prior, sign, bridges, frames, sigma, noise))
+    return float(mean_energy(drift, sde.prior, sign, bridges, frames, sigma, noise))

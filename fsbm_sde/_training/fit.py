@@ -8,16 +8,16 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from .._arrays.devices import check_hosts_agree
-from .._arrays.storage import FilePath
+from .._arrays.storage import FORMAT_VERSION, FilePath
 from .._arrays.types import Data, Sampler
 from .._defaults.options import Options
 from .._model.model import Model
 from .._paths.keypoints import Keypoints
-from .checkpoint import Checkpoint, pinned_options
+from .checkpoint import Checkpoint, first_format
 from .fit_state import State
 from .history import History
 from .round import step
-from .start import init
+from .start import first_state
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -122,9 +122,8 @@ def fit(
         DivergenceError: If the fit diverges.
         FitInterrupted: On Ctrl-C. It holds the last finished round.
     """
-    if checkpoint is not None:
-        options = pinned_options(checkpoint, keypoints, options)
-    state = init(source, target, keypoints, key=key, **options)
+    defaults = FORMAT_VERSION if checkpoint is None else first_format(checkpoint)
+    state = first_state(source, target, keypoints, key, options, defaults)
     file = None if checkpoint is None else Checkpoint(checkpoint, state)
     state = state if file is None else file.resume(state)
     _check_hosts(state)

@@ -17,6 +17,7 @@ from .round_pairs import Pairs
 from .turn import Turn
 
 _MOST_ROWS_FOR_SPREAD = 8192
+_AFTER_ANY_HOLD = 0.85  # An earlier stretch would be wiped out.
 
 
 def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, Regressed]:
@@ -33,7 +34,7 @@ def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, 
 
     with turn.phase("matching"):
         regression = DriftRegression.on(
-            bridges.paths, pairs.frames, pairs.held_back, settings.problem, settings.exact_bridges
+            bridges.paths, pairs.frames, pairs.held_back, settings.problem, settings.mixes
         )
     with turn.phase("matching", compile_simulation):
         regressed = regression.solve(turn.network, settings.schedule, turn.rng)
@@ -45,12 +46,14 @@ def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, 
 def _with_right_spread(turn: Turn, sde: GuidedSDE) -> GuidedSDE:
     """The SDE, stretched so that it carries the near side to the spread of the far one."""
     drift, starts = sde.learned, turn.leaving.samples
-    # The baseline alone is exact. Other kinds of drift treat training starts unlike new ones.
-    if not drift.uses_network or drift.anchoring.sees_start:
-        return sde
-    if not turn.settings.problem.is_kinetic:  # A stretch would push paths off their routes.
+    is_held = turn.settings.hold is not None
+    # The baseline alone is exact, unless it spreads as fast as after a hold. Other kinds of drift
+    # treat training starts unlike new ones, and a stretch would push paths off their routes.
+    smooths = drift.uses_network and not drift.anchoring.sees_start
+    if not (is_held or (smooths and turn.settings.problem.is_kinetic)):
         return sde
     rows = even_draws(turn.rng, len(starts), min(turn.settings.bridges, _MOST_ROWS_FOR_SPREAD))
     log = log_stretch(turn.carry(sde, starts[rows]), turn.arriving.samples, drift.baseline.mean[-1])
-    drift = dataclasses.replace(drift, baseline=stretched(drift.baseline, log))
+    baseline = stretched(drift.baseline, log, _AFTER_ANY_HOLD if is_held else 0.0)
+    drift = dataclasses.replace(drift, baseline=baseline)
     return dataclasses.replace(sde, learned=drift)

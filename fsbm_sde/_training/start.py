@@ -13,6 +13,7 @@ from .._arrays.convert import column_names
 from .._arrays.distances import energy_distance, energy_noise
 from .._arrays.random import host_rng, next_key
 from .._arrays.sides import read_sides
+from .._arrays.storage import FORMAT_VERSION
 from .._arrays.types import Data, HostPoints, Sampler
 from .._coupling.base import AbstractCoupling, Rows
 from .._coupling.end_regression import regress_ends
@@ -20,7 +21,8 @@ from .._coupling.known_pairs import couple_with_known, locate
 from .._coupling.route_plan import fit_router, straightened
 from .._defaults.options import Options
 from .._defaults.pair_trial import PairTrial
-from .._defaults.settings import Settings, settle
+from .._defaults.settings import Settings
+from .._defaults.settle import settle
 from .._model.model import Model
 from .._paths.coverage import uncovered_share
 from .._paths.keypoints import Keypoints, check_keypoints, reversed_in_time
@@ -100,6 +102,18 @@ def init(
 
     Arguments are as for `fit`. The result depends on them alone.
     """
+    return first_state(source, target, keypoints, key, options, FORMAT_VERSION)
+
+
+def first_state(
+    source: Data | Sampler,
+    target: Data | Sampler,
+    keypoints: Keypoints | None,
+    key: PRNGKeyArray,
+    options: Options,
+    defaults: int,
+) -> State:
+    """`init`, with the defaults that went with this version of the file format."""
     began = time.perf_counter()
     rng, held_out = host_rng(as_key(key)), options.get("held_out")
     columns = (column_names(source), column_names(target))
@@ -125,7 +139,7 @@ def init(
     samples, error = (source, target), None if pairs is None else pairs.error
 
     with jax.enable_x64(False):
-        settings = settle(options, source, target, keypoints, pairs)
+        settings = settle(options, source, target, keypoints, pairs, defaults)
         in_size = settings.drift.input_vectors * dim
         network = build_network(settings.network, in_size, dim, next_key(rng))
         if settings.coupling is None:

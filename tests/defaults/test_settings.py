@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._defaults.settings import settle
+from fsbm_sde._defaults.settle import settle
 
 from .. import cases
 from ..cases import KEY, SOURCE, TARGET
@@ -20,8 +20,25 @@ def test_a_wide_direction_counts_even_where_no_coordinate_is_wide():
 
 def test_each_default_is_printed_with_its_reason():
     history = fsbm.init(SOURCE[:50], TARGET[:50], key=KEY, prior=cases.swirl).history
-    chosen = {"sigma", "drift", "coupling", "network", "optimiser", "spline rates", "guidance"}
-    sizes = {"rounds", "steps", "batch_size", "bridges", "solver_steps", "spline_steps"}
+    chosen = {
+        "sigma",
+        "drift",
+        "coupling",
+        "network",
+        "optimiser",
+        "spline rates",
+        "guidance",
+        "exact_bridges",
+    }
+    sizes = {
+        "rounds",
+        "steps",
+        "batch_size",
+        "bridges",
+        "solver_steps",
+        "spline_steps",
+        "sampling_steps",
+    }
     assert set(history.reasons) == chosen | sizes and all(history.reasons.values())
     assert f"sigma={history.settings['sigma']:.3g}: half the data's spread" in str(history)
 

@@ -14,6 +14,7 @@ import pytest
 
 import fsbm_sde as fsbm
 from fsbm_sde._arrays import storage
+from fsbm_sde._training import checkpoint
 from fsbm_sde._training import fit as fit_module
 from fsbm_sde._training.checkpoint import fingerprints
 
@@ -145,6 +146,8 @@ def test_a_format_1_checkpoint_with_routes_goes_on_with_its_markov_drift(monkeyp
     options = {"key": KEY, "guidance": "none", "progress": False, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
         patch.setattr(storage, "FORMAT_VERSION", 1)
+        patch.setattr(checkpoint, "first_format", lambda path: None)
         _, first = fsbm.fit(*data, drift="markov", steps=100, **options)
-    _, history = fsbm.fit(*data, steps=100, **options)
-    assert history.rounds[1].seconds == first.rounds[1].seconds
+    for rounds in (3, 4):  # The first of these writes the file again, in the present format.
+        _, history = fsbm.fit(*data, steps=100, rounds=rounds, **options)
+        assert history.rounds[1].seconds == first.rounds[1].seconds

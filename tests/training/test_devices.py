@@ -19,7 +19,7 @@ def test_later_rounds_compile_no_loop_again(fitted, name):
     counts = {loop: compiled[loop] for loop in calls}
     if name == "own":  # Nothing else has its parts, so nothing else can have compiled its loops.
         # Its population prior needs whole paths as well as ends: a second shape of simulation.
-        assert counts == {"fit_block": 1, "descend": 1, "simulate_block": 2}
+        assert counts == {"fit_block": 1, "descend": 1, "simulate_block": 2, "mean_energy": 1}
     else:
         assert max(counts.values()) <= 1, counts
 

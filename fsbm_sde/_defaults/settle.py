@@ -1,0 +1,168 @@
+"""Checks the options, and fills in each that the user left open."""
+
+import dataclasses
+from typing import Any, cast
+
+import diffrax
+import optax
+
+from .._arrays.checks import as_positive, check_type
+from .._arrays.devices import as_mesh
+from .._arrays.storage import FORMAT_VERSION
+from .._arrays.types import HostPoints, scalar
+from .._coupling.base import AbstractCoupling, IndependentCoupling
+from .._coupling.route_plan import with_enough_times
+from .._objective.bridge_fit import BridgeFitter
+from .._objective.guidance import DistanceGuidance
+from .._objective.lagrangian import AbstractObjective, Lagrangian
+from .._objective.problem import PathProblem, check_problem
+from .._paths.keypoints import Keypoints
+from .._sde.anchoring import Markov
+from .._sde.linearity import linearity
+from .._sde.population import check_population_prior
+from .._sde.priors import as_prior
+from .._sde.router import Router
+from .._sde.solve import solver_fields
+from . import sizes
+from .bridges import exact_bridges
+from .choices import Choice, Choices
+from .coupling import coupling_for_pairs, coupling_for_prior, coupling_for_routes, unguided_coupling
+from .drift import DriftChoice, drift_for_pairs, drift_for_routes, named_kind
+from .live_trial import hold_for_live
+from .options import Options
+from .pair_trial import PairTrial
+from .settings import Settings
+from .sigma import usual_sigma
+
+
+def _objective(choices: Choices, has_routes: bool) -> AbstractObjective:
+    given = choices.given
+    if "objective" in given:
+        check_type(given["objective"], "objective", AbstractObjective, "Lagrangian(guidance)")
+        if "guidance" in given or "costs" in given:
+            raise ValueError(
+                "`objective` would override `guidance` and `costs`. Put those inside it: "
+                "`objective=Lagrangian(guidance, costs)`."
+            )
+        return given["objective"]
+    default = Choice("none", "there are no routes to keep beside")
+    if has_routes:
+        default = Choice(DistanceGuidance(), "keeps each bridge beside a route")
+    guidance = choices.take("guidance", default)
+    return Lagrangian(None if guidance == "none" else guidance, given.get("costs", ()))
+
+
+def _drift(
+    given: dict[str, Any], problem: PathProblem, sigma: Choice, pairs: PairTrial | None
+) -> DriftChoice:
+    if problem.keypoints is not None and problem.has_routes:
+        return drift_for_routes(given, problem.keypoints, sigma)
+    if "drift" in given:
+        return DriftChoice(Choice(named_kind(given, has_routes=False), ""), sigma)
+    if pairs is None:
+        return DriftChoice(Choice(Markov, "the Schrödinger bridge is Markov"), sigma)
+    plain_bridge_may_do = problem.is_brownian and "sigma" in given
+    return DriftChoice(drift_for_pairs(pairs, float(problem.sigma), plain_bridge_may_do), sigma)
+
+
+def _as_of(defaults: int, options: Options, keypoints: Keypoints | None) -> Options:
+    """The options, with those that an older format took for granted."""
+    former: dict[str, Any] = {}
+    if defaults < 4:
+        former |= {"exact_bridges": False, "allow_hold": False}
+    if defaults < 2 and keypoints is not None and keypoints.are_routes:
+        former |= {"drift": "markov"}
+    unset = {name: value for name, value in former.items() if options.get(name) is None}
+    return cast(Options, options | unset)
+
+
+def settle(
+    options: Options,
+    source: HostPoints,
+    target: HostPoints,
+    keypoints: Keypoints | None,
+    pairs: PairTrial | None,
+    defaults: int = FORMAT_VERSION,
+) -> Settings:
+    """Checks the options, and chooses the rest as a checkpoint of the format `defaults` did."""
+    options, follows_prior = _as_of(defaults, options, keypoints), defaults >= 4
+    choices, dim = Choices(options), source.shape[1]
+    given, has_routes = choices.given, keypoints is not None and keypoints.are_routes
+    check_type(given.get("coupling"), "coupling", AbstractCoupling, "EntropicCoupling()")
+    check_type(
+        given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)"
+    )
+    if "sigma" in given:
+        sigma = Choice(as_positive(given["sigma"], "sigma"), "")
+    else:
+        sigma = usual_sigma(source, target, None if pairs is None else pairs.error)
+    prior = as_prior(given.get("prior"))
+    check_population_prior(prior, dim)
+    problem = PathProblem(_objective(choices, has_routes), prior, keypoints, scalar(sigma.value))
+    check_problem(problem, dim)
+
+    kind, sigma, route_trial = _drift(given, problem, sigma, pairs)
+    problem = dataclasses.replace(problem, sigma=scalar(choices.take("sigma", sigma)))
+    choices.take("drift", kind)
+    drift, form = kind.value, linearity(prior, source, target, float(problem.sigma))
+    if drift is Router and keypoints is not None:
+        problem = dataclasses.replace(problem, keypoints=with_enough_times(keypoints))
+    hold, why = hold_for_live(given, problem, drift, source, target)
+    if why:
+        choices.reasons["hold"] = why
+    is_exact = bool(choices.take("exact_bridges", exact_bridges(given, problem, form, hold)))
+    fitter = BridgeFitter(
+        problem,
+        choices.count("spline_steps", sizes.spline_steps(problem, dim)),
+        choices.take("spline rates", sizes.spline_rates(problem)),
+        choices.count("sampling_steps", sizes.sampling_steps(dim)),
+        as_mesh(given.get("devices")),
+    )
+
+    def coupling() -> Choice:
+        if keypoints is not None and has_routes:
+            return coupling_for_routes(keypoints, float(problem.sigma))
+        # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
+        if pairs is not None and (drift.sees_start or "drift" in given):
+            return coupling_for_pairs()
+        if problem.is_brownian or not follows_prior:
+            return unguided_coupling(source, target, float(problem.sigma))
+        if hold is not None:
+            return Choice(IndependentCoupling(), "a hold forgets the pairing anyway")
+        return coupling_for_prior(source, target, fitter, form)
+
+    watches_pairing = follows_prior and sizes.pairing_is_watched(drift, problem, hold)
+    steps, rows = choices.count("steps", sizes.steps(is_exact, dim)), max(len(source), len(target))
+    solver, scan_kind = solver_fields(given.get("solver", diffrax.Heun()))
+    settings = Settings(
+        problem=problem,
+        coupling=None if drift is Router else choices.take("coupling", coupling()),
+        drift=drift,
+        network=choices.take("network", sizes.network(dim)),
+        optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
+        solver=solver,
+        scan_kind=scan_kind,
+        solver_steps=choices.count("solver_steps", sizes.solver_steps(problem, hold)),
+        rounds=choices.count(
+            "rounds", sizes.rounds(drift, problem, hold, watches_pairing), least=2
+        ),
+        steps=steps,
+        batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
+        bridges=choices.count("bridges", sizes.bridges(problem, rows, dim), least=2),
+        bridge_fitter=fitter,
+        exact_bridges=is_exact and not problem.is_brownian,
+        hold=hold,
+        mixes=follows_prior and hold is None and sizes.mixes(problem, dim),
+        watches_pairing=watches_pairing,
+        stops_when_settled="rounds" not in given,
+        early_stopping=bool(given.get("early_stopping", True)),
+        mesh=fitter.mesh,
+        reasons=choices.reasons,
+        route_trial=route_trial,
+    )
+    if problem.is_brownian:  # No splines are fitted, so their settings need no reason.
+        for name in ("spline_steps", "spline rates", "exact_bridges"):
+            settings.reasons.pop(name, None)
+    if not settings.exact_bridges:
+        settings.reasons.pop("sampling_steps", None)
+    return settings
