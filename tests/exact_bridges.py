@@ -131,7 +131,7 @@ class LinearBridge:
         correlations = 2 * strengths / (1 + np.sqrt(1 + 4 * strengths**2))
         self.cross = roots[0] @ (u * correlations) @ vh @ roots[1].T
 
-    def _mean_end(self, x, direction):
+    def mean_end(self, x, direction):
         near, far = self.ends if direction == "forward" else self.ends[::-1]
         cross = self.cross if direction == "forward" else self.cross.T
         return far.mean + (x - near.mean) @ np.linalg.solve(near.covariance, cross)
@@ -139,7 +139,7 @@ class LinearBridge:
     def partners(self, direction, rows, rng):
         """As `GridBridge.partners`."""
         x = self.ends[direction == "backward"].draw(rows, rng)
-        return x, self._mean_end(x, direction)
+        return x, self.mean_end(x, direction)
 
     def middle(self, rows, rng):
         source, target = self.ends

@@ -31,5 +31,11 @@ class Choices:
         self.reasons[name] = default.reason
         return default.value
 
+    def note(self, name: str, choice: Choice) -> Any:
+        """The value of a choice that is no option, and which may have nothing to report."""
+        if choice.reason:
+            self.reasons[name] = choice.reason
+        return choice.value
+
     def count(self, name: str, default: Choice, least: int = 1) -> int:
         return as_count(self.take(name, default), name, least)

@@ -24,7 +24,7 @@ from .._sde.priors import as_prior
 from .._sde.router import Router
 from .._sde.solve import solver_fields
 from . import sizes
-from .bridges import exact_bridges
+from .bridges import exact_bridges, slopes
 from .choices import Choice, Choices
 from .coupling import coupling_for_pairs, coupling_for_prior, coupling_for_routes, unguided_coupling
 from .drift import DriftChoice, drift_for_pairs, drift_for_routes, named_kind
@@ -107,9 +107,7 @@ def settle(
     drift, form = kind.value, linearity(prior, source, target, float(problem.sigma))
     if drift is Router and keypoints is not None:
         problem = dataclasses.replace(problem, keypoints=with_enough_times(keypoints))
-    hold, why = hold_for_live(given, problem, drift, source, target)
-    if why:
-        choices.reasons["hold"] = why
+    hold = choices.note("hold", hold_for_live(given, problem, drift, source, target))
     is_exact = bool(choices.take("exact_bridges", exact_bridges(given, problem, form, hold)))
     fitter = BridgeFitter(
         problem,
@@ -118,6 +116,8 @@ def settle(
         choices.count("sampling_steps", sizes.sampling_steps(dim)),
         as_mesh(given.get("devices")),
     )
+    if is_exact:
+        fitter = choices.note("slopes", slopes(fitter, form, source, target))
 
     def coupling() -> Choice:
         if keypoints is not None and has_routes:

@@ -11,11 +11,12 @@ from jaxtyping import Float
 from .._arrays.checks import check_finite
 from .._arrays.distances import nearest
 from .._arrays.random import next_key
-from .._arrays.types import HostPaths, HostPoints
+from .._arrays.types import HostPaths, HostPoints, scalar
 from .._paths.bridge import GaussianBridge
 from .._sde.priors import AbstractPrior
 from .path_sampling import sample_paths
 from .problem import PathProblem, without_crowd_costs
+from .secants import STEP, SecantPrior
 from .spline_fit import SplineRates, fit_splines, random_detours
 
 _SCOUTS = 1024  # Pairs that find the ways for a crowd.
@@ -31,15 +32,17 @@ class Fitted(NamedTuple):
 
 
 class BridgeFitter(eqx.Module):
-    """`Options` explains the steps."""
+    """`Options` explains the steps. `prior_jumps` gives the prior of `under` secants as slopes."""
 
     problem: PathProblem
     spline_steps: int
     spline_rates: SplineRates
     sampling_steps: int
     mesh: Mesh | None
+    prior_jumps: bool = False
 
     def under(self, prior: AbstractPrior) -> "BridgeFitter":
+        prior = SecantPrior(prior, scalar(STEP * self.problem.sigma)) if self.prior_jumps else prior
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, prior=prior))
 
     def gaussian(

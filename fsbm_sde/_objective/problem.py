@@ -61,18 +61,18 @@ def example_point(problem: PathProblem, dim: int) -> PathPoint:
     return PathPoint(t, x, x, x, problem.sigma, anchor, Crowd(x, x[None], x[None]), jr.key(0))
 
 
+def reads_crowd(cost: AbstractStateCost, dim: int) -> bool:
+    """Whether a cost depends on the other particles."""
+    t, x = scalar(0.5), cast(Array, np.zeros(dim, np.float32))
+    trace = jax.make_jaxpr(lambda crowd, x: cost(t, x, crowd))
+    program = trace(Crowd(x, x[None], x[None]), x).jaxpr
+    read = [value for equation in program.eqns for value in equation.invars]
+    return any(value is part for value in read for part in program.invars[:-1])
+
+
 def without_crowd_costs(problem: PathProblem, dim: int) -> PathProblem:
     """The problem of a particle that travels alone."""
-    point = example_point(problem, dim)
-
-    def reads_crowd(cost: AbstractStateCost) -> bool:
-        program = jax.make_jaxpr(lambda crowd, x: cost(point.t, x, crowd))(
-            point.crowd, point.x
-        ).jaxpr
-        read = [value for equation in program.eqns for value in equation.invars]
-        return any(value is part for value in read for part in program.invars[:-1])
-
-    costs = [cost for cost in problem.costs if not reads_crowd(cost)]
+    costs = [cost for cost in problem.costs if not reads_crowd(cost, dim)]
     return dataclasses.replace(problem, objective=Lagrangian(costs=costs))
 
 

@@ -27,19 +27,27 @@ def _drifts(
     return jax.vmap(jax.vmap(lambda t, point: prior(t, point)), (None, 0))(ts, x)
 
 
+def probes(
+    source: HostPoints, target: HostPoints, sigma: float, count: int, rng: np.random.Generator
+) -> HostPoints:
+    """Points on and about the straight ways between the two sides."""
+    x0, x1 = (x[rng.integers(len(x), size=count)] for x in (source, target))
+    points = x0 + rng.random((count, 1)) * (x1 - x0) + sigma * rng.standard_normal(x0.shape)
+    return points.astype(np.float32)
+
+
 def linearity(
     prior: AbstractPrior, source: HostPoints, target: HostPoints, sigma: float
 ) -> Linearity:
-    """As far as probes show, on and about the straight ways between the two sides."""
+    """As far as probes show."""
     if type(prior) is Brownian:
         return Linearity(True, True)
     if depends_on_population(prior):
         return Linearity(False, False)
-    rng, shape = np.random.default_rng(0), (2, _PROBES, source.shape[1])
-    x0, x1 = (x[rng.integers(len(x), size=shape[:2])] for x in (source, target))
-    a, b = x0 + rng.random((2, _PROBES, 1)) * (x1 - x0) + sigma * rng.standard_normal(shape)
+    rng = np.random.default_rng(0)
+    a, b = np.split(probes(source, target, sigma, 2 * _PROBES, rng), 2)
     from_a = rng.random(a.shape) < 0.5
-    points = np.stack([a, b, (a + b) / 2, np.where(from_a, a, b)]).astype(np.float32)
+    points = np.stack([a, b, (a + b) / 2, np.where(from_a, a, b)])
     drifts = np.asarray(_drifts(prior, rng.random(_PROBES, np.float32), points), np.float64)
     if not np.isfinite(drifts).all():
         return Linearity(False, False)

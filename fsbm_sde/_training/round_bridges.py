@@ -36,7 +36,8 @@ def fit_bridges(turn: Turn, pairs: Pairs) -> Bridges:
         regression.compile(turn.network, settings.schedule)
 
     with turn.phase("splines", None if settings.problem.is_brownian else compile_matching):
-        fitter = settings.bridge_fitter.under(_prior(turn, x0, x1))
+        prior = _prior(turn, x0, x1)
+        fitter = settings.bridge_fitter.under(prior)
         if settings.exact_bridges:
             paths, objectives = fitter.exact(x0, x1, turn.rng)
         else:
@@ -45,7 +46,7 @@ def fit_bridges(turn: Turn, pairs: Pairs) -> Bridges:
             )
         paths = paths if settings.hold is None else settings.hold(paths)
     lagrangian = None if objectives is None else float(objectives.mean())
-    return Bridges(paths if is_forward else paths.reversed(), fitter.problem.prior, lagrangian)
+    return Bridges(paths if is_forward else paths.reversed(), prior, lagrangian)
 
 
 def _prior(turn: Turn, x0: HostPoints, x1: HostPoints) -> AbstractPrior:

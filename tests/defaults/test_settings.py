@@ -20,26 +20,10 @@ def test_a_wide_direction_counts_even_where_no_coordinate_is_wide():
 
 def test_each_default_is_printed_with_its_reason():
     history = fsbm.init(SOURCE[:50], TARGET[:50], key=KEY, prior=cases.swirl).history
-    chosen = {
-        "sigma",
-        "drift",
-        "coupling",
-        "network",
-        "optimiser",
-        "spline rates",
-        "guidance",
-        "exact_bridges",
-    }
-    sizes = {
-        "rounds",
-        "steps",
-        "batch_size",
-        "bridges",
-        "solver_steps",
-        "spline_steps",
-        "sampling_steps",
-    }
-    assert set(history.reasons) == chosen | sizes and all(history.reasons.values())
+    chosen = {"sigma", "drift", "coupling", "network", "optimiser", "spline rates", "guidance"}
+    chosen |= {"rounds", "steps", "batch_size", "bridges", "solver_steps", "spline_steps"}
+    chosen |= {"exact_bridges", "sampling_steps"}
+    assert set(history.reasons) == chosen and all(history.reasons.values())
     assert f"sigma={history.settings['sigma']:.3g}: half the data's spread" in str(history)
 
 
@@ -57,3 +41,43 @@ def test_the_reason_names_what_the_pairs_showed(pairs, drift, reason):
     known, coupling = fsbm.Keypoints.from_pairs(x[:pairs], -x[:pairs]), fsbm.IndependentCoupling()
     history = fsbm.init(x, -x, known, key=KEY, coupling=coupling).history
     assert history.settings["drift"] == drift and reason in history.reasons["drift"]
+
+
+@pytest.mark.parametrize(
+    ("options", "exact"),
+    [
+        ({"prior": fsbm.OrnsteinUhlenbeck()}, False),
+        ({"prior": cases.swirl}, True),
+        ({"prior": cases.swirl, "exact_bridges": False}, False),
+        ({"costs": lambda t, x: x @ x}, True),
+    ],
+)
+def test_bridges_are_drawn_where_no_gaussian_is_exact(options, exact):
+    assert settle(options, SOURCE, TARGET, None, None).exact_bridges is exact
+
+
+@pytest.mark.parametrize(
+    ("options", "jumps"),
+    [
+        ({"prior": lambda t, x: x**3, "costs": fsbm.ObstacleCost(fsbm.Disc((0, 0), 1))}, False),
+        ({"prior": lambda t, x: (x > 0) - 0.5 * x}, True),
+        ({"costs": [fsbm.CongestionCost(), lambda t, x: 9.0 * (x[0] > 0)]}, True),
+    ],
+)
+def test_only_parts_that_jump_get_finite_differences(options, jumps):
+    assert ("slopes" in settle(options, SOURCE, TARGET, None, None).reasons) is jumps
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"exact_bridges": True}, 'cannot serve feedback.*`guidance="none"`'),
+        ({"exact_bridges": "no"}, "`exact_bridges` is 'no'"),
+        ({"allow_hold": "no"}, "`allow_hold` is 'no'"),
+        ({"sampling_steps": 0}, "`sampling_steps`"),
+    ],
+)
+def test_bad_options_for_the_bridges_are_refused(options, message):
+    routes = fsbm.Keypoints.from_pairs(SOURCE[:2], TARGET[:2]).as_routes()
+    with pytest.raises(ValueError, match=message):
+        settle(options, SOURCE, TARGET, routes, None)

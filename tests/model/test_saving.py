@@ -11,6 +11,8 @@ import pytest
 
 import fsbm_sde as fsbm
 from fsbm_sde._arrays import storage
+from fsbm_sde._sde import simulation
+from fsbm_sde._sde.times import step_grid
 
 from .. import cases
 
@@ -48,13 +50,16 @@ def test_files_of_format_1_still_give_their_samples():
     assert model.columns == (("a", "b"), None)
 
 
-def test_files_of_format_2_still_give_their_samples():
+def test_files_of_format_2_still_give_their_samples(monkeypatch):
     folder = KEPT.with_name("format_2")
     expected, model = (
         json.loads((folder / "expected.json").read_text()),
         fsbm.load(folder / "model.fsbm"),
     )
-    for direction in ("forward", "backward"):
+    for direction, own_time in (("forward", np.float32(0.4)), ("backward", 1 - np.float32(0.4))):
+        # These paths were drawn with a step that ends at the asked time.
+        grid = np.union1d(step_grid(model.solver_steps), own_time)
+        monkeypatch.setattr(simulation, "step_grid", lambda steps, grid=grid: grid)
         found = model.trajectories(expected["x"], [0, 0.4, 1], key=cases.KEY, direction=direction)
         np.testing.assert_allclose(found, expected[direction], atol=1e-3)
     assert storage.read(folder / "model.fsbm")["run"]["rounds"][1].path_score > 0

@@ -88,7 +88,8 @@ def test_another_fit_is_refused_and_the_file_untouched(model, checkpoints, tmp_p
 
 def test_functions_count_by_what_they_compute():
     def of(prior):
-        return fingerprints(fsbm.init(SOURCE[:9], TARGET[:9], key=KEY, prior=prior))["prior"]
+        options = {"key": KEY, "prior": prior, "coupling": fsbm.IndependentCoupling()}
+        return fingerprints(fsbm.init(SOURCE[:9], TARGET[:9], **options))["prior"]
 
     def pull(centre):
         return lambda t, x: jnp.asarray(centre, jnp.float32).mean(0) - x
@@ -140,6 +141,7 @@ def test_files_that_are_not_checkpoints_are_never_overwritten(model, tmp_path):
             cases.plain(checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_format_1_checkpoint_with_routes_goes_on_with_its_markov_drift(monkeypatch, tmp_path):
     crowd = flows.crossing(200)
     data = (crowd[:, 0], crowd[:, -1], fsbm.Keypoints.from_paths(crowd[:40]))

@@ -1,0 +1,137 @@
+"""A trained SDE in `diffeqsolve`, and under JAX's forward derivatives."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fsbm_sde as fsbm
+
+from .. import cases
+from ..cases import KEY, SOURCE, TARGET
+
+SIDES = {"forward": SOURCE, "backward": TARGET}
+X = SOURCE[:4].astype(np.float32)
+
+
+def tree(key, dim=2, **options):
+    return diffrax.VirtualBrownianTree(0, 1, 1e-4, (dim,), key, **options)
+
+
+def solve(model, x, key, direction="forward", **options):
+    terms = model.terms(tree(key, len(x)), direction, x)
+    steps = diffrax.StepTo(model.grid(direction))
+    options = {"dt0": None, "stepsize_controller": steps} | options
+    return diffrax.diffeqsolve(terms, diffrax.Heun(), 0, 1, y0=x, **options)
+
+
+def for_each(run, x):
+    return np.asarray(jax.jit(jax.vmap(run))(jnp.float32(x), jr.split(KEY, len(x))))
+
+
+def assert_same_law(x, ours, theirs):
+    """In each coordinate's quantiles, and in its covariance with the start."""
+    levels = [0.1, 0.3, 0.7, 0.9]
+    assert_allclose(np.quantile(ours, levels, 0), np.quantile(theirs, levels, 0), atol=0.08)
+    assert_allclose(*((x - x.mean(0)).T @ y / len(x) for y in (ours, theirs)), atol=0.06)
+
+
+@pytest.mark.parametrize("direction", SIDES)
+@pytest.mark.parametrize("name", ["plain", "remainder", "anchored", "routed"])
+@pytest.mark.slow
+def test_the_terms_on_the_grid_give_what_transport_does(fitted, name, direction):
+    model = fitted(name).model
+    x = np.tile(SIDES[direction][:, : model.dim], (8, 1))
+    ends = for_each(lambda x, key: solve(model, x, key, direction).ys[0], x)
+    assert_same_law(x, ends, np.asarray(model.transport(x, key=KEY, direction=direction)))
+
+
+@pytest.mark.slow
+def test_adaptive_steps_reach_the_same_ends(model):
+    def run(x, key):
+        terms = model.terms(tree(key, levy_area=diffrax.SpaceTimeLevyArea))
+        steps = diffrax.PIDController(0, 3e-3, pcoeff=0.1, icoeff=0.3, dtmin=1e-3)
+        solver = diffrax.ShARK()
+        return diffrax.diffeqsolve(terms, solver, 0, 1, 0.05, x, stepsize_controller=steps).ys[0]
+
+    x = np.tile(SOURCE, (4, 1))
+    assert_same_law(x, for_each(run, x), np.asarray(model.transport(x, key=KEY)))
+
+
+@pytest.mark.slow
+def test_an_event_stops_each_path_where_it_first_crosses(model):
+    event = diffrax.Event(lambda t, y, args, **_: y[0] > 0)
+    x = np.tile([-1.0, 1.0], (2048, 1))
+    times = for_each(lambda x, key: solve(model, x, key, event=event).ts[0], x)
+    grid = np.asarray(model.grid())
+    crossed = np.asarray(model.trajectories(x, grid, key=KEY))[..., 0] > 0
+    expected = np.where(crossed.any(1), grid[crossed.argmax(1)], 1)
+    assert 0.3 < expected.mean() < 0.9
+    assert times.mean() == pytest.approx(expected.mean(), abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("adjoint", "derivative"),
+    [(diffrax.RecursiveCheckpointAdjoint(), jax.jacrev), (diffrax.ForwardMode(), jax.jacfwd)],
+)
+def test_adjoints_match_finite_differences(model, adjoint, derivative):
+    end = jax.jit(lambda x: solve(model, x, KEY, adjoint=adjoint).ys[0])
+    differences = [(end(X[0] + h) - end(X[0] - h)) / 6e-3 for h in 3e-3 * np.eye(2, dtype="f")]
+    assert_allclose(derivative(end)(X[0]), np.transpose(differences), atol=0.02)
+
+
+@pytest.mark.slow
+def test_the_bare_drift_keeps_narrow_modes_narrow_on_even_steps():
+    target = 0.15 * cases.normal(1) + np.array([[0.0, 2.0], [0.0, -2.0]])[np.arange(1024) % 2]
+    model, _ = cases.plain(target=target, steps=1500)
+
+    def run(x, key):
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, y, _: model.forward.drift(t, y)),
+            diffrax.ControlTerm(lambda t, y, _: model.sigma * jnp.eye(2), tree(key)),
+        )
+        return diffrax.diffeqsolve(terms, diffrax.Heun(), 0, 1, 1 / 32, x).ys[0]
+
+    def spreads(y):
+        return [np.std(y[:, 0]), np.subtract(*np.quantile(np.abs(y[:, 1]), [0.84, 0.16])) / 2]
+
+    x = np.tile(SOURCE, (4, 1))
+    assert_allclose(spreads(for_each(run, x)), spreads(model.transport(x, key=KEY)), rtol=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [diffrax.Heun(), diffrax.ShARK()], ids=["Heun", "ShARK"])
+def test_forward_and_reverse_derivatives_of_transport_agree(model, solver):
+    def ends(x):
+        return model.with_solver(solver).transport(x, key=KEY)
+
+    forward = jax.jacfwd(ends)(X)
+    assert np.abs(forward).max() > 0.1
+    assert_allclose(forward, jax.jacrev(ends)(X), atol=1e-3)
+
+
+def test_a_solvers_own_field_is_kept_and_saved(model, tmp_path):
+    model.with_solver(diffrax.Heun(scan_kind="lax")).save(tmp_path / "model")
+    assert fsbm.load(tmp_path / "model").with_solver(steps=8).scan_kind == "lax"
+
+
+def test_one_key_gives_the_same_ends_whatever_times_are_asked(model):
+    paths = model.trajectories(SOURCE, np.linspace(0, 1, 50), key=KEY)
+    assert_allclose(paths[:, -1], model.transport(SOURCE, key=KEY), atol=1e-4)
+
+
+def test_what_cannot_be_solved_is_refused(model, fitted):
+    with pytest.raises(ValueError, match=r"`brownian` has shape \(3,\).*shape=\(2,\)"):
+        model.terms(tree(KEY, 3))
+    with pytest.raises(ValueError, match="not a Diffrax path"):
+        model.terms(KEY)
+    with pytest.raises(ValueError, match=r"for one sample.*vmap"):
+        model.terms(tree(KEY)).vf(0.5, X, None)
+    with pytest.raises(ValueError, match="Pass `start`"):
+        fitted("anchored").model.terms(tree(KEY, 1))
+    with pytest.raises(ValueError, match="'backward'"):
+        model.grid("back")
