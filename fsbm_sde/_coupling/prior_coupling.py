@@ -8,6 +8,7 @@ from scipy.special import entr
 
 from .._arrays.distances import BLOCK
 from .._arrays.random import even_draws, host_rng
+from .._arrays.threads import map_in_threads, meanwhile
 from .._arrays.types import HostPoints
 from .._objective.bridge_fit import BridgeFitter
 from .._paths.keypoints import Keypoints
@@ -15,7 +16,15 @@ from .._paths.spline import KNOTS
 from .._sde.population import frozen_between
 from .base import AbstractCoupling, Rows
 from .linearised_cost import FactoredCost, Transition
-from .sinkhorn import Matrix, conditionals, draw_from_plans, log_plan, partners, random_blocks
+from .sinkhorn import (
+    Matrix,
+    conditionals,
+    draw_from_plans,
+    log_plan,
+    partners,
+    prepare_solve,
+    random_blocks,
+)
 from .surveyed_cost import interpolated, landmarks
 
 _BLUR = 0.05  # Of the cost's contrast. A sharper plan takes Sinkhorn's iteration too long.
@@ -72,11 +81,12 @@ class PriorCoupling(AbstractCoupling):
 
         if self.landmarks:
             rows, columns = (landmarks(side, self.landmarks, rng) for side in (x, y))
-            measured = objectives(rows.repeat(len(columns)), np.tile(columns, len(rows)))
+            block = next(random_blocks((len(x), len(y)), 1, rng, self.block))
+            with meanwhile(lambda: prepare_solve(*map(len, block), _ITERATIONS)):
+                measured = objectives(rows.repeat(len(columns)), np.tile(columns, len(rows)))
             # The objective may be smooth in the start, or in where the prior takes that.
             views = (x, transition.means)
             rivals = interpolated(measured.reshape(len(rows), -1), rows, columns, views, y)
-            block = next(random_blocks((len(x), len(y)), 1, rng, self.block))
             cost = _best([cost, *rivals], objectives, sigma, *block, rng)
         i, j = draw_from_plans(
             lambda *block: _plan(cost, sigma, *block), (len(x), len(y)), count, rng, self.block
@@ -94,11 +104,14 @@ def _best(
 ) -> FactoredCost:
     """The first cost, unless another's plan has a clearly lower objective, entropy included."""
     judged = np.arange(_JUDGED_PAIRS) % len(rows)
-    lots, values = rng.random(len(judged)), []
-    for cost in costs:
-        log = _plan(cost, sigma, rows, columns)
-        entropies = entr(conditionals(log[judged])).sum(1)
+    lots = rng.random(len(judged))
+
+    def judge(cost: FactoredCost) -> Float[np.ndarray, " pairs"]:
+        log = _plan(cost, sigma, rows, columns)[: len(judged)]
+        entropies = entr(conditionals(log)).sum(1)[judged]
         drawn = columns[partners(log, judged, lots)]
-        values.append(objectives(rows[judged], drawn) - sigma**2 * entropies)
+        return objectives(rows[judged], drawn) - sigma**2 * entropies
+
+    values = map_in_threads(judge, costs)
     gaps = np.array(values) - values[0]
     return costs[np.argmin(gaps.mean(1) + 2 * gaps.std(1) / np.sqrt(len(judged)))]

@@ -48,6 +48,11 @@ def _potentials(
     return out.f, out.g
 
 
+def prepare_solve(rows: int, columns: int, iterations: int) -> None:
+    """Imports OTT, and compiles a balanced solve of this size."""
+    _potentials(np.zeros((rows, columns), np.float32), 1.0, iterations)
+
+
 def log_plan(cost: Matrix, epsilon: float, relaxation: float, iterations: int) -> Matrix:
     """The log of the plan that minimises cost + ε KL, with marginals held to 1 − `relaxation`."""
     check_finite(cost, "The coupling's cost", "Make it finite for every pair of samples.")
