@@ -13,7 +13,8 @@ The parts:
 A start's cell is W2² / collisions, as the mean over the seeds; the next row has each one's worst
 seed. W2² is exact, between 1,000 outputs and 1,000 fresh target samples, over five draws. The floor
 is the same between two target samples. Collisions are the share of 1,000 paths that are inside an
-obstacle at any of 101 times. Seconds are those of `fit`, of which only the first compiles.
+obstacle at any of 101 times; "backward" has those from the target. Seconds are those of `fit`, of
+which only the first compiles.
 """
 
 import dataclasses
@@ -27,6 +28,7 @@ import numpy as np
 import fsbm_sde as fsbm
 
 ROWS, DRAWS, FLOOR_DRAWS, POPULATION = 1000, 5, 50, 2000
+TIMES = np.linspace(0, 1, 101)
 STARTS = ("usual", "shifted", "wide", "uniform")
 ABLATIONS = {
     "no guidance": {"guidance": "none"},
@@ -43,6 +45,7 @@ get_task = functools.cache(fsbm.tasks.crowd)
 class Result(NamedTuple):
     distances: list[float]
     collisions: list[float]
+    backward_collisions: float
     seconds: float
 
 
@@ -88,15 +91,20 @@ def run(name: str, method: str, seed: int, share: float | None) -> Result | None
             x = task.starts[start](keys[0], ROWS * DRAWS)
             outputs = model.transport(x, key=keys[1])
             distances.append(distance(outputs, task.target(keys[2], ROWS * DRAWS), DRAWS))
-            paths = model.trajectories(x[:ROWS], np.linspace(0, 1, 101), key=keys[3])
+            paths = model.trajectories(x[:ROWS], TIMES, key=keys[3])
             collisions.append(fsbm.metrics.collision_rate(paths, task.obstacle))
+        keys = jr.split(jr.fold_in(jr.key(seed), 2 + len(STARTS)))
+        paths = model.trajectories(
+            task.target(keys[0], ROWS), TIMES, key=keys[1], direction="backward"
+        )
+        backward = fsbm.metrics.collision_rate(paths, task.obstacle)
     except fsbm.DivergenceError:
         return None
-    return Result(distances, collisions, seconds)
+    return Result(distances, collisions, backward, seconds)
 
 
 def start_table(title: str, name: str) -> None:
-    columns = ("method", "seeds", *STARTS, "usual ÷ floor", "seconds")
+    columns = ("method", "seeds", *STARTS, "backward", "usual ÷ floor", "seconds")
     harness.table(f"{title}: {name}, floor {floor(name):.4f}", *columns)
 
 
@@ -106,14 +114,16 @@ def report(name: str, method: str, seeds: list[int], share: float | None = None)
     if len(results) < len(seeds):
         label += f" ({len(seeds) - len(results)} of {len(seeds)} diverged)"
     if not results:
-        harness.row(label, 0, *["-"] * (len(STARTS) + 2))
+        harness.row(label, 0, *["-"] * (len(STARTS) + 3))
         return
     summaries = {label: np.mean} | ({"worst seed": np.max} if len(results) > 1 else {})
     for title, summary in summaries.items():
-        distances, collisions, seconds = (summary(v, axis=0) for v in zip(*results, strict=True))
+        distances, collisions, back, seconds = (
+            summary(v, axis=0) for v in zip(*results, strict=True)
+        )
         cells = [f"{d:.4f} / {c:.1%}" for d, c in zip(distances, collisions, strict=True)]
         ratio = distances[0] / floor(name)
-        harness.row(title, len(results), *cells, f"{ratio:.2f}", f"{seconds:.1f}")
+        harness.row(title, len(results), *cells, f"{back:.1%}", f"{ratio:.2f}", f"{seconds:.1f}")
 
 
 def main() -> None:

@@ -43,7 +43,8 @@ class Options(TypedDict, total=False):
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
         solver: A Diffrax solver. By default `diffrax.Heun()`.
-        solver_steps: Its steps. By default 32, or 48 with guidance or costs, or 64 with a hold.
+        solver_steps: Its steps. By default 32; 48 with guidance, 64 with a hold, and 96 for exact
+            bridges under costs.
         rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift
             without routes, and 2 otherwise. With a prior or costs and no keypoints, they go on
             while the pairing changes: from 2 to 10.

@@ -142,7 +142,7 @@ def settle(
         optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
         solver=solver,
         scan_kind=scan_kind,
-        solver_steps=choices.count("solver_steps", sizes.solver_steps(problem, hold)),
+        solver_steps=choices.count("solver_steps", sizes.solver_steps(problem, hold, is_exact)),
         rounds=choices.count(
             "rounds", sizes.rounds(drift, problem, hold, watches_pairing), least=2
         ),

@@ -49,11 +49,13 @@ def bridges(problem: PathProblem, rows: int, dim: int) -> Choice:
     return Choice(min(count, affordable), "few, since each needs a spline fit")
 
 
-def solver_steps(problem: PathProblem, hold: Hold | None) -> Choice:
+def solver_steps(problem: PathProblem, hold: Hold | None, exact_bridges: bool) -> Choice:
     if hold is not None:
         return Choice(64, "a held population spreads out fast")
     if problem.is_kinetic:
         return Choice(32, "enough for smooth, wide bridges")
+    if exact_bridges:
+        return Choice(96, "exact bridges graze what their costs forbid")
     return Choice(48, "guidance and costs make bridges narrow")
 
 

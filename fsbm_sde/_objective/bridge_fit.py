@@ -87,7 +87,6 @@ class BridgeFitter(eqx.Module):
         detours = random_detours(x0, x1, rng)
         detours[::2] = 0  # Half of the splines look for other ways than the straight one.
         paths, objectives = self.gaussian(x0, x1, rng, first_bend=detours)
-        steps, key = self.sampling_steps, next_key(rng)
-        return Fitted(
-            sample_paths(self.problem, paths, steps=steps, key=key, mesh=self.mesh), objectives
-        )
+        objectives, steps, key = np.asarray(objectives), self.sampling_steps, next_key(rng)
+        paths = sample_paths(self.problem, paths, objectives, steps=steps, key=key, mesh=self.mesh)
+        return Fitted(paths, objectives)

@@ -23,6 +23,8 @@ from .problem import PathProblem
 _ACCEPTANCE = 0.6  # About the best for Langevin steps.
 _JUMP_EVERY = 3
 _NEIGHBOURS = 8
+_RESCUERS = 32  # The neighbours whose best spline a pair may take over.
+_HOPELESS = 20.0  # A way whose action is this much higher carries no mass.
 _SEARCHED_COORDINATES = 6  # Among more, no pair has near neighbours anyway.
 _GROUP = 64
 
@@ -37,19 +39,24 @@ class _Chain(NamedTuple):
 
 
 class _Moves(eqx.Module):
-    """For each step: whether it jumps, by which of a pair's jumps, and how fast the steps adapt."""
+    """For each step: whether it jumps, by which of a pair's jumps, and how fast the steps adapt.
+
+    One early jump is a rescue, from a hopeless local optimum to the best of the neighbours'.
+    """
 
     is_jump: Bool[AnyArray, "*steps"]
+    is_rescue: Bool[AnyArray, "*steps"]
     jump: Int[AnyArray, "*steps"]
     adaptation: Float[AnyArray, "*steps"]
 
     @classmethod
     def make(cls, steps: int) -> "_Moves":
         index = np.arange(steps, dtype=np.int32)
-        is_jump = index % _JUMP_EVERY == _JUMP_EVERY - 1
+        is_jump, is_rescue = index % _JUMP_EVERY == _JUMP_EVERY - 1, index == _JUMP_EVERY - 1
+        jump = np.where(is_rescue, 2 * _NEIGHBOURS, index // _JUMP_EVERY % (2 * _NEIGHBOURS))
         # A step that went on adapting would favour the places where it is short.
         adaptation = np.where(is_jump, 0, 2 * np.maximum(1 - 2.5 * index / steps, 0))
-        return cls(is_jump, index // _JUMP_EVERY % (2 * _NEIGHBOURS), np.float32(adaptation))
+        return cls(is_jump, is_rescue, jump, np.float32(adaptation))
 
 
 def _mode_variances(log_width: Float[Array, "n knots dim"]) -> Modes:
@@ -92,11 +99,12 @@ def sample_block(
         noise = jr.normal(noise_key, chain.modes.shape, jnp.float32)
         step = jnp.exp(chain.log_step)[:, None, None]
         pull, scatter = step * variances, jnp.sqrt(step * (2 - step) * variances)
-        jump = jnp.sign(noise[:, :1, :1]) * jumps[:, move.jump]
+        jump = jnp.where(move.is_rescue, 1, jnp.sign(noise[:, :1, :1])) * jumps[:, move.jump]
         shift = jnp.where(move.is_jump, jump, scatter * noise - pull * chain.gradient)
         gradient, energy = jax.grad(total_energy, has_aux=True)(chain.modes + shift)
         noise_back = (pull * gradient - shift) / scatter
         asymmetry = jnp.where(move.is_jump, 0, _total(noise_back**2 - noise**2) / 2)
+        asymmetry += _HOPELESS * move.is_rescue
         chance = jnp.nan_to_num(jnp.exp(jnp.minimum(chain.energy - energy - asymmetry, 0)))
         chance = jnp.where(jnp.isfinite(_total(gradient)), chance, 0)
         taken = jr.uniform(lot_key, chance.shape, jnp.float32) < chance
@@ -115,26 +123,32 @@ def sample_block(
     return replicate(paths(chain.modes), mesh)
 
 
-def _jump_ends(fitted: GaussianBridge, rng: np.random.Generator) -> Int[np.ndarray, "n jumps 2"]:
+def _jump_ends(
+    fitted: GaussianBridge, objectives: Float[np.ndarray, " n"], rng: np.random.Generator
+) -> Int[np.ndarray, "n jumps 2"]:
     """Two splines for each jump, which is their difference.
 
     Like pairs whose splines differ went different ways. Each pair gets the jumps to its own
-    neighbours, and as many from elsewhere, the long ones most often.
+    neighbours, and as many from elsewhere, the long ones most often. The rescue comes last.
     """
     few, rows = slice(_SEARCHED_COORDINATES), len(fitted.start)
     ends = np.hstack([fitted.start[:, few], fitted.end[:, few]])
-    ranks: Any = np.minimum(np.arange(_NEIGHBOURS) + 2, rows)
-    near = np.asarray(KDTree(ends).query(ends, ranks)[1])
+    ranks: Any = np.minimum(np.arange(_RESCUERS) + 2, rows)
+    around = np.asarray(KDTree(ends).query(ends, ranks)[1])
+    beyond_straight = objectives - np.sum((fitted.end - fitted.start) ** 2, axis=1) / 2
+    best = around[np.arange(rows), beyond_straight[around].argmin(1)]
+    near, rescue = around[:, :_NEIGHBOURS], np.c_[np.arange(rows), best][:, None]
     own = np.stack([np.broadcast_to(np.arange(rows)[:, None], near.shape), near], axis=2)
     middles = fitted.bend[:, 1::3].astype(np.float64)
     lengths = np.sum((middles[near] - middles[:, None]) ** 2, axis=(2, 3)).ravel() + 1e-300
     others = own.reshape(-1, 2)[rng.choice(len(lengths), near.shape, p=lengths / lengths.sum())]
-    return np.stack([own, others], axis=2).reshape(rows, -1, 2)
+    return np.hstack([np.stack([own, others], axis=2).reshape(rows, -1, 2), rescue])
 
 
 def sample_paths(
     problem: PathProblem,
     fitted: GaussianBridge,
+    objectives: Float[np.ndarray, " n"],
     *,
     steps: int,
     key: PRNGKeyArray,
@@ -152,5 +166,5 @@ def sample_paths(
         rules = (Quadrature.for_prior(dim, rng), Quadrature.for_costs(dim, rng))
         return sample_block(problem, bridges, jumps, moves, rules, key, mesh)
 
-    blocks = (fitted, _jump_ends(fitted, rng))
+    blocks = (fitted, _jump_ends(fitted, objectives, rng))
     return map_blocks(run, blocks, groups * _GROUP, rng, threads=mesh is None)
