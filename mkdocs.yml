@@ -57,6 +57,7 @@ nav:
   - Look up:
       - choosing.md
       - method.md
+      - priors.md
       - extending.md
       - images.md
       - saving.md

@@ -89,7 +89,7 @@ class History:
     def unsettled(self) -> str | None:
         """A sentence that says why the pairing needs more rounds; None if nothing shows that."""
         changes, energies = [r.pairing_change for r in self.rounds], [r.energy for r in self.rounds]
-        sign = sign_of_movement(changes, energies, self.settings["sigma"])
+        sign = sign_of_movement(changes, energies, self.settings.get("sigma", 0.0))
         return sign and (
             f"The pairing has not settled in {len(self.rounds)} rounds: {sign}. Raise `rounds`, or "
             "`sigma`, with which each round does more. Leave `coupling` to its default."

@@ -17,6 +17,8 @@ _COLOURS = {"forward": style.SOURCE, "backward": style.OUTPUT}
 _TITLES = {
     "distance": "Distance to the far side",
     "lagrangian": "Lagrangian",
+    "energy": "Control's energy",
+    "pairing_change": "Change of the pairing",
     "pair_error": "Pair error",
     "path_score": "Path energy score",
 }
@@ -25,8 +27,8 @@ _TITLES = {
 def history(history: Any, *, axes: Sequence[Axes] | None = None) -> Figure:
     """Draws a training run, round by round.
 
-    The panels are the matching loss, the distance beside its floor, the Lagrangian, the pair
-    error and the path score where the run recorded them, and the time spent in each phase.
+    The panels are the matching loss, the distance beside its floor, each other score that the run
+    recorded, and the time spent in each phase.
 
     Args:
         history: The history that `fsbm_sde.fit` returns.
