@@ -49,7 +49,7 @@ def test_standardising_ignores_units_offsets_and_constant_columns():
 
 
 def test_many_rows_are_not_copied(monkeypatch):
-    monkeypatch.setattr("fsbm_sde.latent._BLOCK_VALUES", 2**14)
+    monkeypatch.setattr("fsbm_sde.latent._linear._BLOCK_VALUES", 2**14)
     pixels = np.random.default_rng(0).integers(0, 256, (50_000, 8, 8), np.uint8)
     tracemalloc.start()
     space = LinearLatent.fit(pixels, 2)
@@ -93,9 +93,8 @@ def test_a_latent_space_needs_both_methods():
         EncoderOnly()  # pyright: ignore[reportAbstractUsage]
 
 
-def test_a_frame_with_its_columns_in_another_order_is_refused():
+def test_a_frame_with_its_columns_in_another_order_is_matched_by_name():
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 3)), columns=["a", "b", "c"])
     space = LinearLatent.fit(frame, 2)
     np.testing.assert_allclose(space.encode(frame), space.encode(frame.to_numpy()), atol=1e-6)
-    with pytest.raises(ValueError, match="differ in order"):
-        space.encode(frame[["b", "a", "c"]])
+    np.testing.assert_allclose(space.encode(frame[["b", "a", "c"]]), space.encode(frame), atol=1e-6)

@@ -136,19 +136,6 @@ def check_type(value: Any, name: str, kind: type, example: str) -> None:
         raise ValueError(f"`{name}` is a {type(value).__name__}. Pass one such as `{example}`.")
 
 
-def check_same_columns(**columns: tuple[str, ...] | None) -> None:
-    """Refuses frames that share column names but hold them in different places."""
-    named = [(name, names) for name, names in columns.items() if names is not None]
-    for name, names in named[1:]:
-        first, reference = named[0]
-        if any(column in reference and reference[i : i + 1] != (column,)
-               for i, column in enumerate(names)):  # fmt: skip
-            raise ValueError(
-                f"The columns of `{name}` {list(names)} differ in order from those of `{first}` "
-                f"{list(reference)}. Reorder them, as in `frame[other.columns]`."
-            )
-
-
 def import_extra(module: str, extra: str) -> ModuleType:
     """Imports an optional dependency, or says how to install it."""
     try:

@@ -6,20 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from . import frames
 from .types import Data, HostPoints, Points, is_traced
-
-
-def _from_frame(frame: Any, name: str) -> np.ndarray:
-    for column, dtype in zip(frame.columns, frame.dtypes, strict=True):
-        if getattr(dtype, "kind", "O") in "biuf":
-            continue
-        values = frame[column].to_numpy()
-        if dtype != np.dtype(object) or any(isinstance(value, str | bytes) for value in values):
-            raise ValueError(
-                f"`{name}` column {column!r} is not numeric (it holds {dtype}, such as "
-                f"{values[:1].tolist()}). Drop the column, or encode it as numbers."
-            )
-    return frame.to_numpy(na_value=np.nan)
 
 
 def _from_nested(rows: Any, name: str) -> np.ndarray:
@@ -35,9 +23,13 @@ def _from_nested(rows: Any, name: str) -> np.ndarray:
 
 
 def _unwrap(data: Data, name: str) -> np.ndarray:
-    # Duck typing, so that pandas and torch need not be installed.
-    if hasattr(data, "columns") and hasattr(data, "iloc"):
-        return _from_frame(data, name)
+    frames.check_not_lazy(data, name)
+    if frames.is_pandas(data):
+        return frames.from_pandas(data, name)
+    if frames.is_polars(data):
+        return frames.from_polars(data, name)
+    if frames.is_anndata(data):
+        return _unwrap(frames.from_anndata(data, name), name)
     if hasattr(data, "toarray"):
         return data.toarray()
     if hasattr(data, "detach"):
@@ -119,8 +111,3 @@ def as_model_input(data: Data, name: str, dim: int) -> Points | HostPoints:
             f"Pass shape (n, {dim}); write a single sample as `{name}[None]`."
         )
     return samples
-
-
-def column_names(data: Data) -> tuple[str, ...] | None:
-    """A frame's column names; None for other data."""
-    return tuple(map(str, data.columns)) if hasattr(data, "columns") else None

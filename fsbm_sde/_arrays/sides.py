@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .checks import check_same_columns, check_same_dim
-from .convert import as_matrix, column_names
+from .checks import check_same_dim
+from .columns import column_names, in_order
+from .convert import as_matrix
 from .distances import spread
 from .random import next_key
 from .types import Data, HostPoints, Sampler
@@ -26,13 +27,14 @@ def read_side(data: Data | Sampler, name: str, draws: int, rng: np.random.Genera
 def read_sides(
     source: Data | Sampler, target: Data | Sampler, draws: int, rng: np.random.Generator
 ) -> tuple[HostPoints, HostPoints]:
-    """Both sides as checked float32 arrays. A sampler is asked for `draws` rows."""
-    check_same_columns(source=column_names(source), target=column_names(target))
+    """Both sides as checked float32 arrays, in the source's order. A sampler gives `draws` rows."""
     sides = {
         "source": read_side(source, "source", draws, rng),
         "target": read_side(target, "target", draws, rng),
     }
     check_same_dim(**sides)
+    names = (column_names(target), column_names(source))
+    sides["target"] = in_order(sides["target"], *names, "target", "`source`")
     scale = spread(*sides.values())
     if 0 < scale < 1e-7:
         raise ValueError(

@@ -82,7 +82,7 @@ class PriorCoupling(AbstractCoupling):
         if self.landmarks:
             rows, columns = (landmarks(side, self.landmarks, rng) for side in (x, y))
             block = next(random_blocks((len(x), len(y)), 1, rng, self.block))
-            with meanwhile(lambda: prepare_solve(*map(len, block), _ITERATIONS)):
+            with meanwhile(lambda: prepare_solve(len(block[0]), len(block[1]), _ITERATIONS)):
                 measured = objectives(rows.repeat(len(columns)), np.tile(columns, len(rows)))
             # The objective may be smooth in the start, or in where the prior takes that.
             views = (x, transition.means)

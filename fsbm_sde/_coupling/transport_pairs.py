@@ -5,11 +5,12 @@ from jaxtyping import PRNGKeyArray
 from scipy.optimize import linear_sum_assignment
 
 from .._arrays.checks import DivergenceError, as_count, as_key
+from .._arrays.columns import matched_names
 from .._arrays.distances import BLOCK, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.sides import read_sides
 from .._arrays.types import Data, Sampler
-from .._paths.keypoints import Keypoints
+from .._paths.keypoints import Keypoints, named
 from .sinkhorn import log_plan
 
 
@@ -22,7 +23,7 @@ def transport_pairs(
     Call `.as_routes()` on the result to join the pairs by straight lines.
     """
     rng, count = host_rng(as_key(key)), as_count(count, "count")
-    rows = min(max(4 * count, 256), BLOCK)
+    names, rows = matched_names(source, target), min(max(4 * count, 256), BLOCK)
     source, target = read_sides(source, target, max(rows, count), rng)
     if count > len(source):
         raise ValueError(f"`count` is {count}, but `source` has {len(source)} rows. Ask for fewer.")
@@ -46,4 +47,4 @@ def transport_pairs(
         matched, distinct = linear_sum_assignment(-log)  # No target twice, while there are enough.
         partners[matched] = distinct
         x1.append(y[partners])
-    return Keypoints.from_pairs(x0[:count], np.vstack(x1)[:count])
+    return named(Keypoints.from_pairs(x0[:count], np.vstack(x1)[:count]), names)

@@ -20,13 +20,14 @@ from .._arrays.checks import (
     check_choice,
     check_direction,
 )
+from .._arrays.columns import Columns, as_named_input, column_names, matched_names
 from .._arrays.convert import as_model_input, as_numbers
 from .._arrays.distances import spread
 from .._arrays.random import host_rng
 from .._arrays.sides import read_side, read_sides
 from .._arrays.types import Data, Direction, HostPoints, Point, Points, Sampler, Time, is_traced
 from .._paths.brownian import brownian_bridges
-from .._paths.keypoints import Keypoints
+from .._paths.keypoints import Keypoints, named
 from .potential import Potential
 from .training import LOSSES, fit_potential
 
@@ -52,6 +53,7 @@ class LightSB(eqx.Module):
         slopes: The diagonals of the S_k.
         centres: The means of the source and of the target.
         sigma: The noise level σ, in the data's units.
+        columns: The source's and the target's column names, if either was a frame.
     """
 
     log_weights: Float[Array, "directions components"]
@@ -59,6 +61,7 @@ class LightSB(eqx.Module):
     slopes: Float[Array, "directions components dim"]
     centres: Float[Array, "2 dim"]
     sigma: float
+    columns: tuple[Columns, Columns] | None = eqx.field(static=True, default=None)
 
     @property
     def dim(self) -> int:
@@ -142,6 +145,7 @@ class LightSB(eqx.Module):
             slopes=_stack(*(potential.slopes for potential in potentials)),
             centres=_stack(x.mean(0, dtype=np.float64), y.mean(0, dtype=np.float64)),
             sigma=sigma,
+            columns=names if any(names := matched_names(source, target)) else None,
         )
 
     @classmethod
@@ -187,9 +191,7 @@ class LightSB(eqx.Module):
         Returns:
             The partners, (n, dim).
         """
-        return _transport(
-            self, as_model_input(x, "x", self.dim), as_key(key), self._start_side(direction)
-        )
+        return _transport(self, self._read(x, direction), as_key(key), self._start_side(direction))
 
     def trajectories(
         self, x: Data, ts: Data, *, key: PRNGKeyArray, direction: Direction = "forward"
@@ -205,7 +207,7 @@ class LightSB(eqx.Module):
         Returns:
             The positions, (n, len(ts), dim).
         """
-        x, ts, key = as_model_input(x, "x", self.dim), as_times(ts), as_key(key)
+        x, ts, key = self._read(x, direction), as_times(ts), as_key(key)
         partners = self.transport(x, key=key, direction=direction)
         ends = (x, partners) if direction == "forward" else (partners, x)
         return brownian_bridges(*ends, ts, self.sigma, jr.fold_in(key, 2))
@@ -220,7 +222,7 @@ class LightSB(eqx.Module):
         Returns:
             The drift, in the shape of `x`.
         """
-        t = as_time(t)
+        t, x = as_time(t), x if column_names(x) is None else self._read(x)
         given = jnp.asarray(x) if is_traced(x) else as_numbers(x, "x")
         points = as_model_input(given[None] if given.shape == (self.dim,) else given, "x", self.dim)
         return _drift(self, t, points).reshape(given.shape)
@@ -234,7 +236,7 @@ class LightSB(eqx.Module):
         Returns:
             The means, (n, dim), and the covariances, (n, dim, dim).
         """
-        return _conditional_moments(self, as_model_input(x, "x", self.dim))
+        return _conditional_moments(self, self._read(x))
 
     def keypoints(self, source: Data | Sampler, count: int, *, key: PRNGKeyArray) -> Keypoints:
         """Draws aligned pairs from the plan, to guide `fsbm_sde.fit`.
@@ -250,17 +252,24 @@ class LightSB(eqx.Module):
         count = as_count(count, "count")
         source_key, choice_key, partner_key = jr.split(as_key(key), 3)
         rows = read_side(source, "source", count, host_rng(source_key))
-        x = as_model_input(rows, "source", self.dim)
+        x = self._read(rows if callable(source) else source, name="source")
         if count > len(x):
             raise ValueError(
                 f"`count` is {count}, but `source` has only {len(x)} rows. Ask for fewer pairs."
             )
         x = x[host_rng(choice_key).permutation(len(x))[:count]]
-        return Keypoints.from_pairs(x, self.transport(x, key=partner_key))
+        pairs = Keypoints.from_pairs(x, self.transport(x, key=partner_key))
+        return named(pairs, self.columns or (column_names(source), None))
 
     def save(self, path: storage.FilePath) -> None:
         """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
         storage.write(path, {"model": self})
+
+    def _read(
+        self, x: Data, direction: Direction = "forward", name: str = "x"
+    ) -> Points | HostPoints:
+        side = self._start_side(direction)
+        return as_named_input(x, name, self.dim, self.columns and self.columns[side])
 
     def _start_side(self, direction: Direction) -> int:
         check_direction(direction)

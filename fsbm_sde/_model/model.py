@@ -10,16 +10,16 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import storage
+from .._arrays import frames, storage
 from .._arrays.checks import (
     as_count,
     as_key,
     as_times,
     check_direction,
     check_finite,
-    check_same_columns,
 )
-from .._arrays.convert import as_model_input, column_names
+from .._arrays.columns import Columns, as_named_input, column_names
+from .._arrays.convert import as_model_input
 from .._arrays.devices import Devices, as_mesh, check_hosts_agree
 from .._arrays.types import Data, Direction, Point, Scalar, is_traced
 from .._sde.guided import GuidedSDE
@@ -28,8 +28,6 @@ from .._sde.solve import build_solver, solver_fields
 from .._sde.terms import diffrax_terms
 from .._sde.times import step_grid
 from .user_code import strip
-
-Columns = tuple[str, ...] | None
 
 
 @storage.storable
@@ -42,7 +40,8 @@ class Model(eqx.Module):
         sigma: Their diffusion.
         solver: The name of the Diffrax solver. `with_solver` changes it.
         solver_steps: The number of its steps.
-        columns: The source's and the target's column names, where they were frames.
+        columns: The source's and the target's column names, where they were frames, in the
+            order that outputs have.
         scan_kind: The solver's own field of that name, if you set it.
     """
 
@@ -78,8 +77,8 @@ class Model(eqx.Module):
             The paths, as (n, len(ts), dim).
         """
         sde, forward = self._sde(direction), direction == "forward"
-        check_same_columns(model=self.columns[0 if forward else 1], x=column_names(x))
-        x, ts = as_model_input(x, "x", sde.learned.baseline.mean.shape[1]), as_times(ts)
+        dim, names = sde.learned.baseline.mean.shape[1], self.columns[0 if forward else 1]
+        x, ts = as_named_input(x, "x", dim, names), as_times(ts)
         key, mesh = as_key(key), as_mesh(devices)
         if mesh is not None and not is_traced(x, jr.key_data(key)):
             check_hosts_agree(
@@ -125,8 +124,8 @@ class Model(eqx.Module):
     ) -> Float[Array, "n draws dim"]:
         """Transports each row of `x` several times, with independent noise."""
         check_direction(direction)
-        check_same_columns(model=self.columns[direction == "backward"], x=column_names(x))
-        x, draws = as_model_input(x, "x", self.dim), as_count(draws, "draws")
+        x = as_named_input(x, "x", self.dim, self.columns[direction == "backward"])
+        draws = as_count(draws, "draws")
         ends = self.transport(
             x.repeat(draws, axis=0), key=key, direction=direction, devices=devices
         )
@@ -143,6 +142,26 @@ class Model(eqx.Module):
     ) -> Float[Array, "n dim"]:
         """One best guess for each row of `x`: the mean of `sample`. Its spread is too small."""
         return self.sample(x, draws, key=key, direction=direction, devices=devices).mean(1)
+
+    def to_frame(self, outputs: Data, like: Data, direction: Direction = "forward") -> Any:
+        """Outputs as a frame, with the index of the input and the far side's column names.
+
+        Args:
+            outputs: What `transport` or `predict` returned.
+            like: The pandas or polars frame that they were given. An AnnData gives pandas.
+            direction: The direction that they were given.
+        """
+        check_direction(direction)
+        if not (frames.is_pandas(like) or frames.is_polars(like) or frames.is_anndata(like)):
+            raise ValueError(f"`like` is a {type(like).__name__}. Pass the input's frame.")
+        values = np.array(as_model_input(outputs, "outputs", self.dim))
+        if len(values) != len(like):
+            raise ValueError(
+                f"`outputs` has {len(values)} rows but `like` has {len(like)}. Pass the frame "
+                "from which these outputs came."
+            )
+        near, far = self.columns if direction == "forward" else self.columns[::-1]
+        return frames.frame_like(like, values, far or near or column_names(like))
 
     def terms(
         self,

@@ -13,7 +13,7 @@ from .._arrays.checks import as_count, as_key, as_positive, check_finite
 from .._arrays.distances import BLOCK, spread, squared_distances
 from .._arrays.random import host_rng, next_key
 from .._arrays.types import HostPoints, Scalar
-from .._paths.keypoints import Keypoints, check_keypoints
+from .._paths.keypoints import Keypoints, check_keypoints, named, names_of
 from .._paths.spline import KNOTS, spline_values
 from .._sde.priors import Brownian
 from .costs import ObstacleCost
@@ -103,7 +103,7 @@ def plan_routes(
                 "`weight` or `steps`, or draw the routes and pass them to `Keypoints.from_paths`.",
                 stacklevel=2,
             )
-    return routes
+    return named(routes, names_of(pairs))
 
 
 @eqx.filter_jit

@@ -64,7 +64,7 @@ def _changes(
 def jumps(part: AbstractPrior | AbstractStateCost, probes: HostPoints, sigma: float) -> bool:
     """Whether the gradient misses most of how the part changes over a step, at these points."""
     rng = np.random.default_rng(0)
-    shifts = np.float32(STEP * sigma * rng.standard_normal(probes.shape))
+    shifts = STEP * sigma * rng.standard_normal(probes.shape, np.float32)
     ts = rng.random(len(probes), np.float32)
     total, missed = np.asarray(_changes(part, ts, probes, shifts), np.float64).sum(0)
     return not missed <= total / 2

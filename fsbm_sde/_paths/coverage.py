@@ -4,12 +4,13 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from .._arrays.checks import as_count, as_key, check_same_dim
+from .._arrays.columns import column_names
 from .._arrays.convert import as_samples
 from .._arrays.distances import BLOCK, nearest
 from .._arrays.random import host_rng
 from .._arrays.seeding import kmeans_seeds
 from .._arrays.types import Data, HostPoints
-from .keypoints import Keypoints, check_keypoints
+from .keypoints import Keypoints, matched_to
 
 _FAR = 1.5
 _MOST_CANDIDATES = 20_000
@@ -18,11 +19,11 @@ _MOST_CANDIDATES = 20_000
 def uncovered_share(source: Data, keypoints: Keypoints) -> float:
     """The share of the source that lies far from every keypoint.
 
-    Far is 1.5 times the distance within which 99% of the source would lie, were as many keypoints
-    (at most 200) spread evenly over it. Above a few percent, some mode has no keypoint.
+    Far is 1.5 times the distance within which 99% of the source would lie, were as many distinct
+    keypoints (at most 200) spread evenly over it. Above a few percent, some mode has none.
     """
-    check_keypoints(keypoints)
-    source, known = as_samples(source, "source"), np.asarray(keypoints.source)
+    keypoints = matched_to(keypoints, (column_names(source), None), "keypoints")
+    source, known = as_samples(source, "source"), np.unique(np.asarray(keypoints.source), axis=0)
     check_same_dim(source=source, keypoints=known)
     rng = np.random.default_rng(0)
     source = source[rng.permutation(len(source))[:BLOCK]]

@@ -1,5 +1,6 @@
 """The known pairs or routes that guide a bridge."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 
 import equinox as eqx
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays.checks import as_indices, as_times, check_same_columns, check_same_dim
-from .._arrays.convert import as_numbers, as_samples, column_names
+from .._arrays.checks import as_indices, as_times, check_same_dim
+from .._arrays.columns import Columns, as_matched, column_names, in_order, matched_names
+from .._arrays.convert import as_numbers
 from .._arrays.types import AnyArray, Data, Point, Time, is_traced
-from .sightings import read_sightings
+from .sightings import position_names, read_sightings
 from .tracks import differ_in_timing, on_one_grid, read_tracks
 
 
@@ -70,21 +72,21 @@ class Keypoints(eqx.Module):
     @classmethod
     def from_pairs(cls, x0: Data, x1: Data) -> "Keypoints":
         """Pairs, in which row i of `x0` goes to row i of `x1`. Both are (k, dim)."""
-        check_same_columns(x0=column_names(x0), x1=column_names(x1))
-        x0, x1 = as_samples(x0, "x0"), as_samples(x1, "x1")
+        names, (x0, x1) = matched_names(x0, x1), as_matched(x0=x0, x1=x1).values()
         _check_counts(x0=len(x0), x1=len(x1))
         check_same_dim(x0=x0, x1=x1)
-        return cls(np.stack([x0, x1], axis=1), np.array([0, 1], np.float32), are_routes=False)
+        paths = np.stack([x0, x1], axis=1).astype(np.float32)
+        return named(cls(paths, np.array([0, 1], np.float32), are_routes=False), names)
 
     @classmethod
     def from_indices(cls, source: Data, target: Data, i: Data, j: Data) -> "Keypoints":
         """Pairs, in which `source[i[n]]` goes to `target[j[n]]`. Rows count from 0, by position."""
-        check_same_columns(source=column_names(source), target=column_names(target))
-        source, target = as_samples(source, "source"), as_samples(target, "target")
+        names = matched_names(source, target)
+        source, target = as_matched(source=source, target=target).values()
         check_same_dim(source=source, target=target)
         i, j = as_indices(i, "i", len(source), "source"), as_indices(j, "j", len(target), "target")
         _check_counts(i=len(i), j=len(j))
-        return cls.from_pairs(source[i], target[j])
+        return named(cls.from_pairs(source[i], target[j]), names)
 
     @classmethod
     def from_paths(cls, paths: Data, ts: Data = None) -> "Keypoints":
@@ -95,6 +97,10 @@ class Keypoints(eqx.Module):
             ts: By default each route's positions are evenly spaced in time. Or pass increasing
                 times from 0 to 1 that all share; or one array for each route, in any unit.
         """
+        is_listed = isinstance(paths, list | tuple)
+        names = next(filter(None, map(column_names, paths)), None) if is_listed else None
+        if names is not None:
+            paths = list(as_matched(**{f"paths[{i}]": p for i, p in enumerate(paths)}).values())
         if differ_in_timing(paths, ts):
             paths, ts = on_one_grid(read_tracks(paths, ts))
         paths = as_numbers(paths, "paths").astype(np.float32)
@@ -109,7 +115,7 @@ class Keypoints(eqx.Module):
                 f"`ts` must hold {paths.shape[1]} increasing times from 0 to 1, one for each "
                 f"position of a route; got {np.array2string(np.asarray(ts), threshold=12)}."
             )
-        return cls(paths, ts, are_routes=True)
+        return named(cls(paths, ts, are_routes=True), (names, names))
 
     @classmethod
     def from_table(
@@ -133,11 +139,13 @@ class Keypoints(eqx.Module):
         Raises:
             ValueError: Names a track of one point, or one with a missing value.
         """
-        return cls.from_paths(*on_one_grid(read_sightings(frame, id, time, columns)))
+        routes = cls.from_paths(*on_one_grid(read_sightings(frame, id, time, columns)))
+        names = tuple(map(str, position_names(frame, id, time, columns)))
+        return named(routes, (names, names))
 
     def as_routes(self) -> "Keypoints":
         """The same keypoints as routes: a pair becomes the straight line between its ends."""
-        return Keypoints(self.paths, self.ts, are_routes=True)
+        return dataclasses.replace(self, are_routes=True)
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -168,6 +176,35 @@ class Keypoints(eqx.Module):
         squares = jnp.sum((ends - start[None]) ** 2, axis=1)
         _, nearest = jax.lax.top_k(-squares, min(neighbours, len(self)))
         return Anchor(start, time, jnp.asarray(self.paths)[nearest], jnp.asarray(self.ts))
+
+
+class _NamedKeypoints(Keypoints):
+    """A field of `Keypoints` itself would change the digest by which checkpoints know them."""
+
+    columns: tuple[Columns, Columns] = eqx.field(static=True, default=(None, None))
+
+
+def named(keypoints: Keypoints, columns: tuple[Columns, Columns]) -> Keypoints:
+    """Keypoints that remember the column names of their two ends."""
+    if columns == (None, None):
+        return keypoints
+    return _NamedKeypoints(keypoints.paths, keypoints.ts, keypoints.are_routes, columns)
+
+
+def names_of(keypoints: Keypoints) -> tuple[Columns, Columns]:
+    return keypoints.columns if isinstance(keypoints, _NamedKeypoints) else (None, None)
+
+
+def matched_to(keypoints: Keypoints, columns: tuple[Columns, Columns], name: str) -> Keypoints:
+    """Nameless keypoints, in the order of the source's and the target's columns."""
+    check_keypoints(keypoints, name)
+    if not isinstance(keypoints, _NamedKeypoints):
+        return keypoints
+    paths, (first, last) = np.asarray(keypoints.paths), keypoints.columns
+    # Outputs come in one order, so a side without names has the other side's.
+    before = in_order(paths[:, :-1], first or last, columns[0] or columns[1], name, "`source`")
+    end = in_order(paths[:, -1:], last or first, columns[1] or columns[0], name, "`target`")
+    return Keypoints(np.hstack([before, end]), keypoints.ts, keypoints.are_routes)
 
 
 def anchor_on_guide(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from .._arrays.convert import as_numbers
+from .._arrays.frames import check_not_lazy
 from .._arrays.types import Data
 from .tracks import Track
 
@@ -19,7 +20,7 @@ def read_sightings(
     frame: Data, id: Hashable, time: Hashable, columns: Sequence[Hashable] | None
 ) -> list[Track]:
     """Checked tracks, in the order of their ids."""
-    names = _position_names(frame, id, time, columns)
+    names = position_names(frame, id, time, columns)
     ids, times, *coordinates = _columns(frame, [id, time, *names])
     if (missing := _missing(ids)).any():
         raise ValueError(
@@ -49,11 +50,10 @@ def read_sightings(
     ]
 
 
-def _position_names(
+def position_names(
     frame: Data, id: Hashable, time: Hashable, columns: Sequence[Hashable] | None
 ) -> Sequence[Hashable]:
-    if hasattr(frame, "collect") and not hasattr(frame, "shape"):
-        raise ValueError("`frame` is lazy. Pass `frame.collect()`.")
+    check_not_lazy(frame, "frame")
     if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
         raise ValueError(
             f"`frame` is a {type(frame).__name__}. Pass a data frame, such as "

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from .._arrays.checks import as_key, check_same_dim
-from .._arrays.convert import column_names
+from .._arrays.columns import column_names, matched_names
 from .._arrays.distances import energy_distance, energy_noise
 from .._arrays.random import host_rng, next_key
 from .._arrays.sides import read_sides
@@ -25,7 +25,7 @@ from .._defaults.settings import Settings
 from .._defaults.settle import settle
 from .._model.model import Model
 from .._paths.coverage import uncovered_share
-from .._paths.keypoints import Keypoints, check_keypoints, reversed_in_time
+from .._paths.keypoints import Keypoints, matched_to, reversed_in_time
 from .._sde.anchoring import Anchored, Markov, Remainder
 from .._sde.networks import build_network
 from .fit_state import SCORED_ROWS, Setup, Side, State
@@ -34,6 +34,7 @@ from .history import History
 _SAMPLER_DRAWS = 32768
 _LEAST_ROWS_TO_HOLD_BACK = 50
 _NEARLY_ALL = 0.95
+_REORDERED = {"columns": "the target's are matched by name, and outputs have the source's order"}
 
 
 def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
@@ -116,11 +117,15 @@ def first_state(
     """`init`, with the defaults that went with this version of the file format."""
     began = time.perf_counter()
     rng, held_out = host_rng(as_key(key)), options.get("held_out")
-    columns = (column_names(source), column_names(target))
+    columns = matched_names(source, target)
+    is_reordered = columns[1] != column_names(target)
     source, target = read_sides(source, target, _SAMPLER_DRAWS, rng)
+    keypoints, held_out = (
+        None if given is None else matched_to(given, columns, name)
+        for name, given in {"keypoints": keypoints, "held_out": held_out}.items()
+    )
     for name, given in {"keypoints": keypoints, "held_out": held_out}.items():
         if given is not None:
-            check_keypoints(given, name)
             check_same_dim(**{"source": source, name: given.source})
 
     dim, known, pairs = source.shape[1], (np.zeros(0, int), np.zeros(0, int)), None
@@ -158,7 +163,7 @@ def first_state(
         uncovered=uncovered,
         setup_seconds=time.perf_counter() - began,
         route_trial=settings.route_trial,
-        reasons=settings.reasons,
+        reasons=settings.reasons | (_REORDERED if is_reordered else {}),
     )
     sigma = settings.problem.sigma
     model = Model(

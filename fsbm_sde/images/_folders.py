@@ -63,7 +63,7 @@ class FolderPair:
 def read_folder(
     folder: str | Path, *, size: int | tuple[int, int] = 64, channels: int = 3
 ) -> Folder:
-    """Reads the JPEG, PNG, WebP and BMP pictures in a folder and its subfolders.
+    """Reads the JPEG, PNG, WebP and BMP pictures in a folder and its subfolders, linked or not.
 
     Each is turned upright by its EXIF tag, laid on white if transparent, cropped about its centre
     and resized. Hidden files and files of other kinds are passed over.
@@ -126,12 +126,20 @@ def _raise(error: OSError) -> None:
     raise error
 
 
+def _is_entered(child: Path, folder: Path) -> bool:
+    if child.name.startswith(".") or child.name in _THUMBNAIL_FOLDERS:
+        return False
+    # A link to a folder that holds it would lead round in a circle.
+    above = (folder / part for part in child.relative_to(folder).parents)
+    return not any(part.resolve().is_relative_to(child.resolve()) for part in above)
+
+
 def _picture_names(folder: Path) -> list[str]:
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder. Pass the folder that holds the pictures.")
     files = []
-    for parent, children, names in os.walk(folder, onerror=_raise):
-        children[:] = [c for c in children if not c.startswith(".") and c not in _THUMBNAIL_FOLDERS]
+    for parent, children, names in os.walk(folder, onerror=_raise, followlinks=True):
+        children[:] = [child for child in children if _is_entered(Path(parent, child), folder)]
         within = Path(parent).relative_to(folder)
         files += [(within / name).as_posix() for name in names if not name.startswith(".")]
     files.sort(key=_composed)

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from .._arrays.checks import check_same_columns, check_same_dim
-from .._arrays.convert import as_matrix, column_names
+from .._arrays.checks import check_same_dim
+from .._arrays.columns import as_matched
 from .._arrays.types import Data, HostPoints
 
 
 def as_sets(*, least: int = 1, **sets: Data) -> list[HostPoints]:
     """Float64 sample sets of one dimension, with at least `least` rows each."""
-    arrays = {name: np.asarray(as_matrix(data, name), np.float64) for name, data in sets.items()}
+    arrays = {name: np.asarray(x, np.float64) for name, x in as_matched(**sets).items()}
     check_same_dim(**arrays)
-    check_same_columns(**{name: column_names(data) for name, data in sets.items()})
     for name, array in arrays.items():
         if len(array) < least:
             raise ValueError(

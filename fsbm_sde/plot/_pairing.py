@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays.checks import check_same_dim
-from .._arrays.convert import as_matrix, as_numbers
+from .._arrays.columns import as_matched, matched_names
+from .._arrays.convert import as_numbers
 from .._arrays.types import Data
-from .._paths.keypoints import Keypoints, check_keypoints
+from .._paths.keypoints import Keypoints, matched_to
 from . import _style as style
 from ._plane import Plane, against_time, frame, limits, size_for, time_axis
 
@@ -46,16 +47,14 @@ def pairing(
     Returns:
         The axes.
     """
-    sets = {"x": as_matrix(x, "x"), "y": as_matrix(y, "y")}
+    sets = as_matched(x=x, y=y, **({} if target is None else {"target": target}))
     if len(sets["x"]) != len(sets["y"]):
         raise ValueError(
             f"`x` has {len(sets['x'])} rows but `y` has {len(sets['y'])}. "
             "Pass one output for each input, such as `model.transport(x, key=key)`."
         )
-    if target is not None:
-        sets["target"] = as_matrix(target, "target")
     if keypoints is not None:
-        check_keypoints(keypoints)
+        keypoints = matched_to(keypoints, matched_names(x, y), "keypoints")
         sets["keypoints"] = np.stack([keypoints.source, keypoints.target], axis=1)
     check_same_dim(**sets)
     plane = Plane.through(*sets.values())

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._arrays.checks import check_same_dim
+from .._arrays.columns import as_matched
 from .._arrays.convert import as_matrix
 from .._arrays.distances import blocks
 from .._arrays.types import Data
@@ -72,7 +73,8 @@ def principal_components(sets: Mapping[str, Data], *, axes: Sequence[Axes] | Non
     """
     if not isinstance(sets, Mapping) or not sets:
         raise ValueError('`sets` must map titles to samples, as in `{"source": x, "output": y}`.')
-    arrays = {str(name): as_matrix(data, f"sets[{name!r}]") for name, data in sets.items()}
+    matched = as_matched(**{f"sets[{name!r}]": data for name, data in sets.items()})
+    arrays = dict(zip(map(str, sets), matched.values(), strict=True))
     check_same_dim(**arrays)
     plane = Plane.through(*arrays.values(), rotate=True)
     drawn = [plane.project(points) for points in arrays.values()]

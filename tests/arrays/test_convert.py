@@ -1,15 +1,16 @@
 """Input as people hold it gives the clean array, or a message that names the cause."""
 
+import anndata
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from scipy import sparse
 
 from fsbm_sde._arrays.checks import as_key
 from fsbm_sde._arrays.convert import as_samples
-from fsbm_sde._arrays.sides import read_sides
 
 CLEAN = np.array([[0, 1], [2, 0], [250, 3]], np.float32)
 FRAME = pd.DataFrame(CLEAN, columns=["a", "b"], index=[7, 3, 5])
@@ -22,6 +23,12 @@ KINDS = {
     "masked": np.ma.masked_invalid(CLEAN),
     "frame": FRAME,
     "frame of mixed types": FRAME.astype({"a": "Int64", "b": object}),
+    "frame of whole numbers": FRAME.astype(int),
+    "polars": pl.DataFrame({"a": [0, 2, 250], "b": [1.0, 0, 3]}),
+    "polars of decimals": pl.DataFrame(CLEAN).cast(pl.Decimal(9, 2)),
+    "AnnData": anndata.AnnData(CLEAN),
+    "sparse AnnData": anndata.AnnData(sparse.csr_matrix(CLEAN)),
+    "view of an AnnData": anndata.AnnData(np.vstack([CLEAN, CLEAN]))[:3],
     "csr_matrix": sparse.csr_matrix(CLEAN),
     "coo_array": sparse.coo_array(CLEAN),
     "dense matrix": sparse.csr_matrix(CLEAN).todense(),
@@ -37,6 +44,12 @@ def assert_clean(data, expected=CLEAN):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_gives_the_clean_array(kind):
     assert_clean(KINDS[kind])
+
+
+@pytest.mark.parametrize("matrix", [CLEAN, sparse.csr_matrix(CLEAN)], ids=["dense", "sparse"])
+def test_an_anndata_that_stays_on_disk(tmp_path, matrix):
+    anndata.AnnData(matrix).write_h5ad(tmp_path / "cells.h5ad")
+    assert_clean(anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r"))
 
 
 def test_torch_tensors():
@@ -58,6 +71,10 @@ def test_a_flat_vector_is_one_dimensional_samples(data):
         (FRAME.assign(label=pd.Categorical([1, 2, 1])), "column 'label' is not numeric"),
         (FRAME.assign(day=pd.Timestamp("2020-01-01")), "column 'day' is not numeric"),
         (FRAME.assign(b=pd.array([1, None, 2], "Int64")), "NaN in row 1, column 1"),
+        (pl.DataFrame({"a": [1], "label": ["u"]}), "column 'label' is not numeric"),
+        (pl.DataFrame({"a": [1, 2], "b": [True, None]}), "NaN in row 1, column 1"),
+        (pl.LazyFrame(CLEAN), r"lazy. Pass `x.collect\(\)`"),
+        (anndata.AnnData(shape=(3, 2)), "no `.X`"),
         (np.ma.masked_equal(CLEAN, 250), "NaN in row 2, column 0"),
         ([[1, 2], [3, 4], [5]], "ragged rows: row 2 has 1, row 0 has 2"),
         ([[1, 2], [3, None]], "NaN in row 1, column 1"),
@@ -74,14 +91,6 @@ def test_a_flat_vector_is_one_dimensional_samples(data):
 def test_errors_name_the_argument_and_the_cause(data, message):
     with pytest.raises(ValueError, match=f"`x`.*{message}"):
         as_samples(data, "x")
-
-
-def test_frames_whose_columns_differ_in_order_are_refused():
-    rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match=r"`target` \['b', 'a'\] differ in order"):
-        read_sides(FRAME, FRAME[["b", "a"]], 0, rng)
-    _, renamed = read_sides(FRAME, FRAME.set_axis(["c", "d"], axis=1), 0, rng)
-    np.testing.assert_array_equal(renamed, CLEAN)
 
 
 def test_old_and_new_keys_agree():

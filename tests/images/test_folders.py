@@ -139,3 +139,26 @@ def test_absent_and_ambiguous_pairs_are_refused(tmp_path):
         read_paired_folders(source, fill(tmp_path / "y", "b.png"))
     with pytest.raises(ValueError, match="more than one way"):
         read_paired_folders(source, fill(tmp_path / "z", "a.webp"))
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        b"MM\0*\0\0\0\x08\0\x02\x01\x12\0\x03\0\0\0\x01\0\x06\0\0"
+        b"\x01\x1a\0\x02\0\0\0\x03ab\0\0\0\0\0\0",
+        b"MM\0*\0\0\0\x08\xff\xff\x01\x12",
+        b"no header here",
+    ],
+    ids=["a tag of the wrong type", "cut short", "no header"],
+)
+def test_a_malformed_exif_block_does_not_hide_the_pixels(tmp_path, block):
+    plain("RGB", ORANGE).save(tmp_path / "a.jpg", exif=b"Exif\0\0" + block)
+    np.testing.assert_allclose(255 * read_folder(tmp_path, size=1).images.ravel(), ORANGE, atol=3)
+
+
+def test_linked_subfolders_are_read_and_circles_are_not(tmp_path):
+    folder, elsewhere = fill(tmp_path / "folder", "a.png"), fill(tmp_path / "elsewhere", "b.png")
+    (folder / "linked").symlink_to(elsewhere)
+    (elsewhere / "back").symlink_to(folder)
+    (folder / "up").symlink_to(tmp_path)
+    assert read_folder(folder).names == ("a.png", "linked/b.png")

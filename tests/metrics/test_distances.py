@@ -124,5 +124,5 @@ def test_distances_refuse_sets_that_do_not_line_up(metric):
     x, y = sets()
     with pytest.raises(ValueError, match="dimension"):
         metric(x, y[:, :2])
-    with pytest.raises(ValueError, match="differ in order"):
-        metric(pd.DataFrame(x, columns=list("abc")), pd.DataFrame(y, columns=list("cba")))
+    with pytest.raises(ValueError, match="neither by name nor by position"):
+        metric(pd.DataFrame(x, columns=list("abc")), pd.DataFrame(y, columns=list("cbd")))

@@ -65,6 +65,17 @@ def test_files_of_format_2_still_give_their_samples(monkeypatch):
     assert storage.read(folder / "model.fsbm")["run"]["rounds"][1].path_score > 0
 
 
+def test_files_of_format_4_still_give_their_samples():
+    folder = KEPT.with_name("format_4")
+    expected = json.loads((folder / "expected.json").read_text())
+    model = fsbm.load(folder / "model.fsbm")
+    for direction in ("forward", "backward"):
+        found = model.trajectories(expected["x"], [0, 0.4, 1], key=cases.KEY, direction=direction)
+        np.testing.assert_allclose(found, expected[direction], atol=1e-3)
+    assert model.scan_kind == "lax" and np.any(model.forward.learned.baseline.mixing)
+    assert storage.read(folder / "model.fsbm")["run"]["rounds"][1].energy > 0
+
+
 @pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("kind", ["markov", "anchored", "remainder"])
 def test_each_kind_of_drift_opens_under_its_old_name_and_its_new_one(version, kind):

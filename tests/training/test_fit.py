@@ -55,8 +55,8 @@ def test_frames_sparse_matrices_and_old_keys_give_the_same_fit(model):
     source = pd.DataFrame(SOURCE, columns=["a", "b"])
     other, _ = cases.plain(source, sparse.csr_array(TARGET), key=jr.PRNGKey(0))
     np.testing.assert_array_equal(cases.samples(other), cases.samples(model))
-    with pytest.raises(ValueError, match="differ in order"):
-        other.transport(source[["b", "a"]], key=KEY)
+    swapped = other.transport(source[["b", "a"]], key=KEY)
+    np.testing.assert_array_equal(swapped, cases.samples(model)[0])
 
 
 def test_samplers_are_fitted_like_arrays():

@@ -1,6 +1,5 @@
-"""Latent spaces: encode data to vectors, bridge the vectors, and decode the result."""
+"""Principal components as a latent space."""
 
-import abc
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
@@ -9,12 +8,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Shaped
 
-from ._arrays.checks import as_count, check_same_columns
-from ._arrays.convert import as_model_input, as_numbers, column_names
-from ._arrays.distances import blocks
-from ._arrays.types import Data, HostPoints
-
-__all__ = ["AbstractLatentSpace", "LinearLatent"]
+from .._arrays.checks import as_count
+from .._arrays.columns import column_names, in_order
+from .._arrays.convert import as_model_input, as_numbers
+from .._arrays.distances import blocks
+from .._arrays.types import Data, HostPoints
+from ._base import AbstractLatentSpace
 
 _BLOCK_VALUES = 2**23  # Rows are read in blocks of about this many values.
 _MOST_EXACT_FEATURES = 2048  # Beyond this, the full covariance is too slow to diagonalise.
@@ -23,18 +22,6 @@ _ROUNDING_VARIANCE = 1e-12  # Relative to the largest variance, anything less is
 
 _Blocks: TypeAlias = Callable[[type], Iterator[np.ndarray]]
 _Axes: TypeAlias = tuple[Float[np.ndarray, " k"], Float[np.ndarray, "features k"]]
-
-
-class AbstractLatentSpace(eqx.Module):
-    """A map from data to vectors and back. Subclass it to use your own autoencoder."""
-
-    @abc.abstractmethod
-    def encode(self, data: Data) -> HostPoints:
-        """Maps a batch of n samples to (n, dim) latents."""
-
-    @abc.abstractmethod
-    def decode(self, latents: Data) -> Float[np.ndarray, "n ..."]:
-        """Maps (n, dim) latents to a batch of n samples."""
 
 
 class LinearLatent(AbstractLatentSpace):
@@ -111,8 +98,7 @@ class LinearLatent(AbstractLatentSpace):
 
     def encode(self, data: Data) -> HostPoints:
         """Projects samples, shaped like those of the fit, to (n, dim) float32 latents."""
-        check_same_columns(space=self.columns, data=column_names(data))
-        samples = _as_batch(data)
+        samples = in_order(_as_batch(data), column_names(data), self.columns, "data", "the space")
         if samples.shape[1:] != self.shape:
             raise ValueError(
                 f"`data` holds samples of shape {samples.shape[1:]}, but the space was fitted to "
