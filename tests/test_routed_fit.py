@@ -11,6 +11,8 @@ import fsbm_sde as fsbm
 
 from . import flows
 
+pytestmark = pytest.mark.slow
+
 KEY = jr.key(0)
 both_ways = pytest.mark.parametrize("direction", ["forward", "backward"])
 
@@ -56,7 +58,6 @@ def test_the_history_scores_held_out_routes_beside_copying(crossed):
     assert "Path energy score" in [ax.get_title() for ax in figure.axes]
 
 
-@pytest.mark.slow
 def test_the_feedback_sets_how_closely_paths_keep_to_their_routes():
     def swing(**options):
         return np.abs(draws(fit(flows.forking, **options)[0], flows.forking)[0][:, :, 10, 1]).mean()

@@ -52,7 +52,7 @@ class Options(TypedDict, total=False):
             up to 4 dimensions.
         batch_size: Bridges in a matching step. By default 256.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
-            down to 4,096 where splines are fitted.
+            down to 4,096 where splines are fitted, and at most 8,192 for exact bridges.
         spline_steps: Adam steps for each bridge's splines. By default 40; or 160 where, in up to
             8 dimensions, bridges must find their way under costs with no route to start from.
         exact_bridges: Whether each fitted spline goes on to a draw from its pair's exact bridge.

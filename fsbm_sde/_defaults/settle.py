@@ -148,7 +148,7 @@ def settle(
         ),
         steps=steps,
         batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
-        bridges=choices.count("bridges", sizes.bridges(problem, rows, dim), least=2),
+        bridges=choices.count("bridges", sizes.bridges(problem, rows, dim, is_exact), least=2),
         bridge_fitter=fitter,
         exact_bridges=is_exact and not problem.is_brownian,
         hold=hold,

@@ -41,11 +41,13 @@ def rounds(
     return Choice(4, "each round refines the last one's pairing")
 
 
-def bridges(problem: PathProblem, rows: int, dim: int) -> Choice:
+def bridges(problem: PathProblem, rows: int, dim: int, exact_bridges: bool) -> Choice:
     count = min(max(rows, 8192), 131072)
     if problem.is_brownian:
         return Choice(count, "one for each row, from 8,192 to 131,072")
     affordable = max(65536 // dim, 4096) if problem.is_kinetic else 4096
+    if exact_bridges:
+        return Choice(min(affordable, 8192), "few, since each needs a spline fit and a chain")
     return Choice(min(count, affordable), "few, since each needs a spline fit")
 
 

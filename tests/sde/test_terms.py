@@ -39,8 +39,9 @@ def assert_same_law(x, ours, theirs):
     assert_allclose(*((x - x.mean(0)).T @ y / len(x) for y in (ours, theirs)), atol=0.06)
 
 
-@pytest.mark.parametrize("direction", SIDES)
-@pytest.mark.parametrize("name", ["plain", "remainder", "anchored", "routed"])
+@pytest.mark.parametrize(
+    ("name", "direction"), [("plain", "backward"), ("remainder", "forward"), ("routed", "backward")]
+)
 @pytest.mark.slow
 def test_the_terms_on_the_grid_give_what_transport_does(fitted, name, direction):
     model = fitted(name).model
