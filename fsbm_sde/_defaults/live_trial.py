@@ -18,7 +18,7 @@ from .choices import Choice
 
 _LIVE_ROWS, _LARGE_ROWS, _STEPS = 512, 2048, 64
 _NUMBERS = 2**14  # Populations of fewer numbers than this are tried several times.
-_HARM, _HARMLESS = 0.005, 0.0005  # Shares of the target's variance.
+_HARM, _HARMLESS = 0.2, 0.01  # Shares of the target's spread.
 # In order of energy, which grows most with a late release.
 _HOLDS = [Hold(width, release) for release in (0.55, 0.65, 0.75, 0.85) for width in (0.3, 0.2)]
 
@@ -54,16 +54,17 @@ def _times() -> Float[np.ndarray, "steps 1"]:
     return (np.arange(_STEPS)[:, None] + 0.5) / _STEPS
 
 
-def _from_standard(z: HostPoints) -> float:
-    """The Fréchet distance to the standard normal law, for each coordinate."""
-    if not np.isfinite(z).all():
+def _gap(live: HostPoints, frozen: HostPoints) -> float:
+    """The largest difference in a principal spread, or else the usual one in a column's mean."""
+    if not np.isfinite(live).all():
         return np.inf
-    spreads = np.linalg.svd(z - z.mean(0), compute_uv=False) / np.sqrt(len(z))
-    return float(np.sum(z.mean(0) ** 2) + np.sum(spreads**2 - 2 * spreads)) / z.shape[1] + 1
+    ours, theirs = (np.linalg.svd(z - z.mean(0), compute_uv=False) for z in (live, frozen))
+    in_spread = np.abs(ours - theirs).max() / np.sqrt(len(live))
+    return float(max(in_spread, np.sqrt(np.mean((live - frozen).mean(0) ** 2))))
 
 
 def _harm(problem: PathProblem, source: HostPoints, target: HostPoints, hold: Hold | None) -> float:
-    """How much further from the target a population ends for feeling its own field."""
+    """How differently a population ends for feeling its own field."""
     t, sigma, dim = _times(), float(problem.sigma), source.shape[1]
     of_start, of_end, width = (1 - t, t, 1.0) if hold is None else hold.shape(t)
     before, after = source.var(0), target.var(0)
@@ -76,7 +77,7 @@ def _harm(problem: PathProblem, source: HostPoints, target: HostPoints, hold: Ho
         noise = rng.standard_normal((_STEPS + 1, _LIVE_ROWS, dim), np.float32)
         large = rng.standard_normal((_LARGE_ROWS, dim), np.float32)
         live, frozen = np.asarray(_ends(problem.prior, problem.sigma, means, stds, noise, large))
-        harms.append(_from_standard(live) - _from_standard(frozen))
+        harms.append(_gap(live, frozen))
     return float(np.mean(harms))
 
 
@@ -102,7 +103,7 @@ def hold_for_live(
     free = _harm(problem, source, target, None)
     if free <= _HARM:
         return Choice(None, f"{_LIVE_ROWS} live particles keep to the target without one")
-    miss = f"{_LIVE_ROWS} live particles would miss the target by {free:.1%} of its variance"
+    miss = f"{_LIVE_ROWS} live particles would miss the target by {free:.0%} of its spread"
     if not _may_hold(problem, drift, source.shape[1]):
         return Choice(None, f"{miss}, but a hold would undo your keypoints or costs")
     harms = {}
