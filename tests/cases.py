@@ -88,9 +88,8 @@ FITS = {
 
 
 def named(*names):
-    """Test parameters for these fits. Those that fit splines are slow to compile."""
-    marks = {"own": pytest.mark.slow, "routed": pytest.mark.slow}
-    return [pytest.param(name, marks=marks.get(name, ())) for name in names]
+    """Test parameters for these fits. Each is slow to compile, but most tests share "plain"."""
+    return [pytest.param(name, marks=() if name == "plain" else pytest.mark.slow) for name in names]
 
 
 def samples(model, **options):

@@ -108,6 +108,7 @@ def test_sampling_and_the_sde_both_have_the_conditional_moments(truth):
     assert np.isfinite(moved.drift(1.0, start[0])).all()
 
 
+@pytest.mark.slow
 def test_methods_work_under_jit_and_vmap(model):
     x, ts, keys = SOURCE[:3].astype(np.float32), np.float32([0.5, 0.1]), jr.split(KEY, 2)
 
@@ -119,6 +120,7 @@ def test_methods_work_under_jit_and_vmap(model):
         np.testing.assert_allclose(traced[1], direct, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_results_stay_float32_under_x64_and_strict_promotion():
     with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         fitted = LightSB.fit(SOURCE, TARGET, key=KEY, sigma=1, method="matching", **SMALL)

@@ -15,6 +15,7 @@ from ..cases import KEY, SOURCE
 X = SOURCE[:8].astype(np.float32)
 
 
+@pytest.mark.slow
 def test_jit_gives_the_direct_result_over_several_blocks(model):
     x, ts = cases.normal(5, 1500).astype(np.float32), np.float32([0.3, 1, 0, 0.3, 0.5])
 
@@ -31,6 +32,7 @@ def test_vmap_over_rows_and_keys_inside_jit(model):
     np.testing.assert_allclose(batched, direct, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_in_the_input_and_the_weights_match_finite_differences(model):
     def loss(inputs):
         model, x = inputs

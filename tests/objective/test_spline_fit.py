@@ -59,6 +59,7 @@ def keep_offset(t, x, anchor):
     [fsbm.DistanceGuidance(neighbours=3), fsbm.RelationGuidance(300.0), keep_offset],
     ids=["three nearest", "relation", "custom"],
 )
+@pytest.mark.slow
 def test_guidance_holds_bridges_to_a_detour_from_either_end(guidance):
     detour = np.float32([[0, 0], [2, 2], [4, 0]])
     routes = fsbm.Keypoints.from_paths(detour + 0.25 * X1[:8, None])

@@ -52,7 +52,10 @@ def assert_follows_the_gaussian_bridge(model, direction, rows=ROWS):
 
 
 @pytest.mark.parametrize("direction", ["forward", "backward"])
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=() if n in ("Heun", "ShARK") else pytest.mark.slow) for n in SOLVERS],
+)
 def test_each_solver_follows_the_gaussian_bridge(model, name, direction):
     steps = 128 if name in ("Euler", "EulerHeun", "SEA") else 32  # These are of first order.
     assert_follows_the_gaussian_bridge(model.with_solver(SOLVERS[name](), steps), direction)

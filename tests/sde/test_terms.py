@@ -125,6 +125,7 @@ def test_one_key_gives_the_same_ends_whatever_times_are_asked(model):
     assert_allclose(paths[:, -1], model.transport(SOURCE, key=KEY), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_solved_is_refused(model, fitted):
     with pytest.raises(ValueError, match=r"`brownian` has shape \(3,\).*shape=\(2,\)"):
         model.terms(tree(KEY, 3))
