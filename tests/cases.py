@@ -43,6 +43,14 @@ class OwnNetwork(eqx.Module):
         return self.mlp(jnp.append(x, t))
 
 
+class Herd(fsbm.AbstractPopulationPrior):
+    def field(self, t, population):
+        return population.mean(0)
+
+    def respond(self, t, x, field):
+        return field - x
+
+
 def swirl(t, x):
     return 0.3 * jnp.stack([-x[1], x[0]])
 

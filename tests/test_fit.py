@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 
 import fsbm_sde as fsbm
 
+from .cases import Herd
+
 pytestmark = pytest.mark.slow
 
 KEY, N = jr.key(0), 1024
@@ -156,14 +158,6 @@ def test_routes_keep_a_crowd_off_an_obstacle_that_it_never_sees():
     # The default sizes: a short fit's collisions vary tenfold with the key.
     model, _ = fsbm.fit(*CROWD, routes, sigma=0.5, key=KEY, progress=False)
     assert collisions(model, "forward") < 0.03 and collisions(model, "backward") < 0.03
-
-
-class Herd(fsbm.AbstractPopulationPrior):
-    def field(self, t, population):
-        return population.mean(0)
-
-    def respond(self, t, x, field):
-        return field - x
 
 
 def test_a_live_prior_follows_the_particles_and_a_frozen_one_does_not():

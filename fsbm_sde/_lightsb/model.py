@@ -251,8 +251,9 @@ class LightSB(eqx.Module):
         """
         count = as_count(count, "count")
         source_key, choice_key, partner_key = jr.split(as_key(key), 3)
-        rows = read_side(source, "source", count, host_rng(source_key))
-        x = self._read(rows if callable(source) else source, name="source")
+        if callable(source):
+            source = read_side(source, "source", count, host_rng(source_key))
+        x = self._read(source, name="source")
         if count > len(x):
             raise ValueError(
                 f"`count` is {count}, but `source` has only {len(x)} rows. Ask for fewer pairs."

@@ -7,19 +7,11 @@ import pytest
 import fsbm_sde as fsbm
 from fsbm_sde._defaults.settle import settle
 
-from ..cases import SOURCE, TARGET
-
-
-class Flock(fsbm.AbstractPopulationPrior):
-    def field(self, t, population):
-        return population.mean(0)
-
-    def respond(self, t, x, field):
-        return field - x
+from ..cases import SOURCE, TARGET, Herd
 
 
 def test_a_mild_prior_gets_no_hold():
-    settings = settle({"prior": Flock(), "sigma": 1.0}, SOURCE, TARGET, None, None)
+    settings = settle({"prior": Herd(), "sigma": 1.0}, SOURCE, TARGET, None, None)
     assert settings.hold is None and "without one" in settings.reasons["hold"]
 
 
