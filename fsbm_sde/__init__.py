@@ -31,7 +31,8 @@ from ._sde.polarize import Polarize
 from ._sde.population import AbstractPopulationPrior
 from ._sde.priors import AbstractPrior, Brownian, OrnsteinUhlenbeck, PotentialGradient
 from ._sde.simulation import simulate
-from ._training.fit import FitInterrupted, fit
+from ._training.check import check
+from ._training.fit import FitInterrupted, FitWarning, fit
 from ._training.fit_state import State
 from ._training.history import History, Round
 from ._training.round import step
@@ -57,6 +58,7 @@ __all__ = [
     "EntropicCoupling",
     "EntropyCost",
     "FitInterrupted",
+    "FitWarning",
     "GaussianBridge",
     "GuidanceDerivatives",
     "GuidedCoupling",
@@ -79,6 +81,7 @@ __all__ = [
     "Round",
     "State",
     "VNeck",
+    "check",
     "choose_keypoints",
     "fit",
     "init",

@@ -1,6 +1,7 @@
 """The fits that these tests share. Few shapes and settings mean few compilations."""
 
 import functools
+import warnings
 
 import equinox as eqx
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
+from fsbm_sde._defaults.settle import settle
+from fsbm_sde._defaults.units import choose_units
 
 KEY = jr.key(0)
 ROWS = 1024  # One block of the simulation, so that `transport` reuses what `fit` compiled.
@@ -58,6 +61,12 @@ def swirl(t, x):
 OWN_PARTS = {"prior": fsbm.Polarize(2, 0.5) + swirl, "network": OwnNetwork}
 
 
+def settled(options, source, target, keypoints=None):
+    """The settings that a fit would have, without its coupling's work."""
+    units = choose_units(options, source, target, keypoints, None, by_column=False)
+    return settle(options, source, target, keypoints, None, units)
+
+
 def plain(source=SOURCE, target=TARGET, keypoints=None, **options):
     return fsbm.fit(source, target, keypoints, **{"key": KEY, **SMALL, **options})
 
@@ -73,9 +82,10 @@ def own(**options):
     """Runs all three compiled loops, with routes, a population prior and the user's own code."""
     routes = fsbm.Keypoints.from_pairs(SOURCE[:8], TARGET[:8]).as_routes()
     settings = {**TINY, **OWN_PARTS, "rounds": 3, "spline_steps": 8, **options}
-    return fsbm.fit(
-        SOURCE, TARGET, routes, key=KEY, coupling=fsbm.IndependentCoupling(), **settings
-    )
+    with warnings.catch_warnings(action="ignore", category=fsbm.FitWarning):  # It is far too short.
+        return fsbm.fit(
+            SOURCE, TARGET, routes, key=KEY, coupling=fsbm.IndependentCoupling(), **settings
+        )
 
 
 def routed(**options):

@@ -4,9 +4,11 @@ import functools
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import beartype
 import jax
 import jaxtyping
 import pytest
@@ -17,6 +19,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 SHAPE_CHECKED = [
     "_arrays.distances",
     "_arrays.seeding",
+    "_comparison",
     "_regression",
     "_paths.bridge",
     "_paths.brownian",
@@ -42,7 +45,17 @@ SHAPE_CHECKED = [
     "_matching",
     "_defaults.markov_stand_in",
 ]
-CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"  # 1 is a float.
+_DECORATING = threading.RLock()
+
+
+def _one_at_a_time(function):
+    """Beartype swaps the warnings' handler as it decorates, so two threads would lose warnings."""
+    with _DECORATING:
+        return beartype.beartype(function, conf=beartype.BeartypeConf(is_pep484_tower=True))
+
+
+beartype.one_at_a_time = _one_at_a_time  # The hook takes its checker by an importable name.
+CHECKER = "beartype.one_at_a_time"
 with jaxtyping.install_import_hook([f"fsbm_sde.{name}" for name in SHAPE_CHECKED], CHECKER):
     from fsbm_sde._arrays.compilation import HotLoop
 

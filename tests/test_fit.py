@@ -78,6 +78,7 @@ def test_a_few_pairs_decide_the_pairing(paired, direction):
     assert right_cluster(paired[0], direction) >= 0.98
 
 
+@pytest.mark.filterwarnings("ignore::fsbm_sde.FitWarning")
 def test_algorithm_1_as_printed_reaches_the_target_but_ignores_the_pairing():
     guidance = fsbm.DistanceGuidance(norm="l1")
     model, history = fsbm.fit(

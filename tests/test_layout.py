@@ -16,7 +16,7 @@ from fsbm_sde._paths.spline import combine_knots
 ROOT = Path(fsbm_sde.__file__).parent
 LAYERS = [
     {"_arrays"},
-    {"_regression", "_paths"},
+    {"_comparison", "_regression", "_paths"},
     {"_sde"},
     {"_objective", "_lightsb"},
     {"_coupling", "_matching", "_model"},

@@ -12,6 +12,7 @@ from matplotlib.quiver import Quiver
 from scipy.spatial.distance import pdist
 
 from fsbm_sde import CustomGuidance, History, Keypoints, Round, plot
+from fsbm_sde._training.history import Arrival
 
 PATHS = np.random.default_rng(0).normal(size=(20, 3, 2)).astype(np.float32)
 
@@ -107,6 +108,20 @@ def test_history_has_panels_only_for_what_was_recorded():
     assert [ax.get_title() for ax in figure.axes][2:] == ["Pair error", "Seconds"]
     heights = {line.get_label(): line.get_ydata()[0] for line in figure.axes[1].lines}
     assert heights == {"forward": 2, "backward": 1, "floor": 0.5}
+
+
+def test_arrivals_draws_outputs_over_their_goal_in_the_worst_columns():
+    goal = np.random.default_rng(0).normal(size=(400, 3))
+    found = tuple(
+        Arrival(way, ("$a", "b", "c"), goal + 10, goal, 400, 1.0) for way in ("forward", "backward")
+    )
+    history = History({}, (), 3.0, 0.5, None, None, 0.0, arrivals=found)
+    figure = plot.arrivals(history, columns=2)
+    assert [ax.get_xlabel() for ax in figure.axes] == ["$a", "b"] * 2
+    (theirs, edges, _), (ours, *_) = (patch.get_data() for patch in figure.axes[0].patches)
+    assert (ours - theirs) @ edges[1:] == pytest.approx(10, abs=0.2)
+    with pytest.raises(ValueError, match="holds no check"):
+        plot.arrivals(History({}, (), 3.0, 0.5, None, None, 0.0))
 
 
 @pytest.mark.parametrize("dim", [1, 2])

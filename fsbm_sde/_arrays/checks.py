@@ -39,6 +39,24 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
+def as_sigma(sigma: Any, dim: int) -> Float[np.ndarray, "*dim"]:
+    """One positive number; or one for each column, of which some may be zero."""
+    if isinstance(sigma, str) or not hasattr(sigma, "__len__") or getattr(sigma, "ndim", 1) == 0:
+        return np.asarray(as_positive(sigma, "sigma"))
+    sigmas = as_numbers(sigma, "sigma").astype(np.float64)
+    if sigmas.shape != (dim,):
+        raise ValueError(
+            f"`sigma` has shape {sigmas.shape}. Pass one number, or one for each of the {dim} "
+            "columns."
+        )
+    if sigmas.min() < 0 or not sigmas.any():
+        raise ValueError(
+            f"`sigma` is {sigmas.min():g} in column {sigmas.argmin()}. Pass numbers greater than "
+            "zero."
+        )
+    return sigmas
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:

@@ -19,7 +19,7 @@ def column_names(data: Data) -> Columns:
     return tuple(map(str, data.columns)) if has_names else None
 
 
-def _are_names(columns: Columns) -> bool:
+def are_names(columns: Columns) -> bool:
     """The 0, 1, 2, … that pandas puts on a bare array are only places."""
     return columns is not None and columns != tuple(map(str, range(len(columns))))
 
@@ -70,7 +70,7 @@ def as_matched(**tables: Data) -> dict[str, HostPoints]:
 def as_named_input(data: Data, name: str, dim: int, wanted: Columns) -> Points | HostPoints:
     """Like `as_model_input`, for a model that was fitted to these columns."""
     names = column_names(data)
-    if names and wanted and _are_names(names) and _are_names(wanted):
+    if names and wanted and are_names(names) and are_names(wanted):
         unseen, lacking = (sorted({*a} - {*b}) for a, b in ((names, wanted), (wanted, names)))
         faults = [f"has {_shown(unseen)}, which the fit never saw"] * bool(unseen)
         faults += [f"lacks {_shown(lacking)}"] * bool(lacking)

@@ -17,6 +17,7 @@ else:
 
 Time: TypeAlias = Float[AnyArray, ""]
 Scalar: TypeAlias = Float[AnyArray, ""]
+Sigma: TypeAlias = Float[AnyArray, ""] | Float[AnyArray, " dim"]  # One, or one for each column.
 Point: TypeAlias = Float[AnyArray, " dim"]
 Points: TypeAlias = Float[AnyArray, "n dim"]
 # A leading underscore leaves a length free, so that two sets in one call may differ in size.

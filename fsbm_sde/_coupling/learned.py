@@ -15,6 +15,8 @@ from .._regression.ridge import fit_regression
 from .base import AbstractCoupling, Rows, require_keypoints
 from .sinkhorn import Matrix, check_solve, conditionals, draw_from_plans, log_plan, random_blocks
 
+_TAIL = 8.0  # In units of epsilon. Beyond it, a cost grows only as its logarithm.
+
 
 class _Guess(NamedTuple):
     """A regression of one side on the other, with the units in which its errors are of size one."""
@@ -92,6 +94,13 @@ class LearnedCoupling(AbstractCoupling):
             cost = sum(there.cost(x, y) + back.cost(y, x).T for there, back in guesses)
             cost = np.asarray(cost) / (2 * len(guesses))
             epsilon = self.epsilon or max(0.5, 0.05 * float(np.median(cost.min(1))))
+            if self.relaxation == 0:
+                # Some samples must change cluster, at a cost that Sinkhorn would take ages to meet.
+                cost = (
+                    _TAIL
+                    * epsilon
+                    * np.log1p((cost - cost.min(1, keepdims=True)) / (_TAIL * epsilon))
+                )
             return log_plan(cost, epsilon, relaxation, self.iterations)
 
         for _ in range(self.refits):

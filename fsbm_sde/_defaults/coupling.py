@@ -1,9 +1,11 @@
 """The default static coupling."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
+from .._arrays.checks import check_choice
 from .._arrays.distances import BLOCK, spread
 from .._arrays.types import HostPoints
 from .._coupling.base import IndependentCoupling
@@ -79,5 +81,25 @@ def coupling_for_routes(routes: Keypoints, sigma: float) -> Choice:
     return Choice(LearnedCoupling(refits=0), "the routes' ends show who goes where")
 
 
-def coupling_for_pairs() -> Choice:
+def asked_shares(given: dict[str, Any], has_pairs: bool) -> str | None:
+    """The user's `shares`, unless their other options would make it an empty word."""
+    if "shares" not in given:
+        return None
+    check_choice(shares := given["shares"], "shares", ("source", "target"))
+    if shares == "source" and (not has_pairs or given.get("drift") == "markov"):
+        raise ValueError(
+            '`shares="source"` needs pairs that say which cluster goes where, and a drift that '
+            "remembers them. Pass `Keypoints.from_pairs(x0, x1)`, and leave `drift` out."
+        )
+    if given.get("drift") == "routed" or (has_pairs and "coupling" in given):
+        raise ValueError(
+            "A routed drift, or your own `coupling` for pairs, would ignore `shares`. Leave it "
+            "out; a coupling's `relaxation=0` meets the target's shares."
+        )
+    return shares
+
+
+def coupling_for_pairs(shares: str | None) -> Choice:
+    if shares == "target":
+        return Choice(LearnedCoupling(relaxation=0.0), "the pairs lead, within the target's shares")
     return Choice(LearnedCoupling(), "the pairs show who goes where")

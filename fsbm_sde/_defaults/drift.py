@@ -50,6 +50,8 @@ def drift_for_routes(given: dict[str, Any], routes: Keypoints, sigma: Choice) ->
         )
     if "coupling" in given:
         return DriftChoice(Choice(Markov, "a routed drift would ignore your coupling"), sigma)
+    if "shares" in given:
+        return DriftChoice(Choice(Markov, "a routed drift would not hold to the shares"), sigma)
     if len(routes.ts) == 2:
         return DriftChoice(Choice(Markov, "straight routes record no way to predict"), sigma)
     routed = sigma if sigma_is_given else routed_sigma(routes, sigma)

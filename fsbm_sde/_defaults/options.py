@@ -7,7 +7,7 @@ import diffrax
 import optax
 
 from .._arrays.devices import Devices
-from .._arrays.types import Scalar
+from .._arrays.types import Data, Scalar
 from .._coupling.base import AbstractCoupling
 from .._objective.guidance import AbstractGuidance
 from .._objective.lagrangian import AbstractObjective
@@ -19,9 +19,11 @@ class Options(TypedDict, total=False):
     """The keyword arguments of `fit` and `init`. One that is None takes its default.
 
     Attributes:
-        sigma: The diffusion, in the data's units. By default half the data's spread; with pairs,
-            a quarter of the error of regression on them. For a routed drift, a third of the routes'
-            own roughness. Where left-out routes chose the Markov drift, they choose its sigma too.
+        sigma: The diffusion, in the data's units: one number, or one for each column. By default
+            half the data's spread; with pairs, a quarter of the error of regression on them. For a
+            routed drift, a third of the routes' own roughness. Where left-out routes chose the
+            Markov drift, they choose its sigma too. Columns that this would drown get less, and
+            constant ones none.
         prior: The uncontrolled drift: a prior, or a function `(t, x) -> drift` for one sample.
         guidance: The feedback's G, or "none". By default `DistanceGuidance()` with routes, and
             none otherwise.
@@ -39,6 +41,11 @@ class Options(TypedDict, total=False):
             routes. With pairs it is "remainder". It is "anchored" if every sample is paired, or if
             `sigma` is as large as the pairs' scatter; but "markov" if the plain Schrödinger bridge
             at a `sigma` that you pass already predicts the pairs as well as regression on them.
+        shares: Whose cluster shares the outputs have, where pairs link clusters of unequal size.
+            With "source", samples keep their type, so each direction keeps the shares of the side
+            that it leaves. With "target", it meets those of the side that it reaches, and some
+            change type. By default "source" with pairs, and a clear difference is a problem in
+            `history`. Without pairs, only "target" can be asked for.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
@@ -49,10 +56,12 @@ class Options(TypedDict, total=False):
             without routes, and 2 otherwise. With a prior or costs and no keypoints, they go on
             while the pairing changes: from 2 to 10.
         steps: The most matching steps in a round. By default 1,500, or 3,000 for exact bridges in
-            up to 4 dimensions.
+            up to 4 dimensions. Brownian bridges get 750 below 128 rows, and 300 below 32
+            or the number of columns.
         batch_size: Bridges in a matching step. By default 256.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
-            down to 4,096 where splines are fitted, and at most 8,192 for exact bridges.
+            down to 4,096 where splines are fitted, and at most 8,192 for exact bridges. Fewer for
+            under 256 rows of many columns.
         spline_steps: Adam steps for each bridge's splines. By default 40; or 160 where, in up to
             8 dimensions, bridges must find their way under costs with no route to start from.
         exact_bridges: Whether each fitted spline goes on to a draw from its pair's exact bridge.
@@ -64,20 +73,22 @@ class Options(TypedDict, total=False):
         allow_hold: Where a prior would tear a small live population apart, the control holds it
             together on the way. That costs energy, and forgets who went where. False keeps the
             bridge of least energy. By default True.
-        early_stopping: Holds a tenth of the rows back from the network, keeps the network that
-            fits them best, and ends a round when that stops changing. By default True.
+        early_stopping: Holds a tenth of the rows back from the network, or up to a fifth of a small
+            set. It keeps the network that fits them best, and ends a round when that stops
+            changing. By default True.
         held_out: True pairs or routes that the fit never sees. Each round reports its error on
             their ends, and for routes a path energy score beside that of copying.
         devices: Splits the work over these JAX devices, such as `jax.devices()`.
     """
 
-    sigma: float | None
+    sigma: float | Data | None
     prior: "PriorLike | None"
     guidance: AbstractGuidance | Callable[..., Scalar] | Literal["none"] | None
     costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar] | None
     objective: AbstractObjective | None
     coupling: AbstractCoupling | None
     drift: Literal["markov", "anchored", "remainder", "routed"] | None
+    shares: Literal["source", "target"] | None
     network: Callable[..., Any] | None
     optimiser: optax.GradientTransformation | None
     solver: diffrax.AbstractSolver | None

@@ -22,6 +22,7 @@ class PairTrial:
     Attributes:
         error: The root mean square, per coordinate, of the leave-one-out residuals. None below
             three distinct pairs.
+        misses: Those residuals, or None.
         complete: Whether every sample is paired.
     """
 
@@ -30,6 +31,7 @@ class PairTrial:
     x0: HostPoints
     x1: HostPoints
     error: float | None
+    misses: HostPoints | None
     complete: bool
     seed: int
 
@@ -46,7 +48,7 @@ class PairTrial:
         x0, x1 = np.asarray(pairs.source)[order], np.asarray(pairs.target)[order]
         _, residuals = fit_regression(x0, x1)
         error = None if residuals is None else float(np.sqrt(np.mean(residuals**2)))
-        return cls(source, target, x0, x1, error, complete, int(rng.integers(2**63)))
+        return cls(source, target, x0, x1, error, residuals, complete, int(rng.integers(2**63)))
 
     def bridge_error(self, sigma: float) -> float:
         """How far the partners lie from the mean of a quick Schrödinger bridge without pairs."""

@@ -6,22 +6,28 @@ from collections.abc import Callable
 import optax
 from jax.sharding import Mesh
 
+from .._arrays.types import Sigma
 from .._coupling.base import AbstractCoupling
 from .._matching.drift_regression import Schedule
+from .._matching.structure import Structure
 from .._objective.bridge_fit import BridgeFitter
 from .._objective.problem import PathProblem
 from .._paths.hold import Hold
 from .._sde.anchoring import AbstractAnchoring
 from .._sde.drift import Network
+from .units import Units
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Settings:
-    """The options, checked, with every default filled in."""
+    """The options, checked, with every default filled in. All are in the `units` of training."""
 
     problem: PathProblem
+    units: Units
+    parts: dict[str, str | None]  # The names of their classes.
     coupling: AbstractCoupling | None  # None for a routed drift, which holds its own plan.
     drift: type[AbstractAnchoring]
+    shares: str | None
     network: Network | Callable[..., Network]
     optimiser: optax.GradientTransformation
     solver: str
@@ -35,12 +41,18 @@ class Settings:
     exact_bridges: bool
     hold: Hold | None
     mixes: bool
+    structure: Structure | None
     watches_pairing: bool
     stops_when_settled: bool
     early_stopping: bool
     mesh: Mesh | None
     reasons: dict[str, str]
     route_trial: dict[str, float] | None
+
+    @property
+    def sigma(self) -> Sigma:
+        """The noise in the user's units."""
+        return self.units.sigmas(float(self.problem.sigma))
 
     @property
     def schedule(self) -> Schedule:
@@ -67,17 +79,19 @@ class Settings:
         return {"drift": self.drift.kind} | values
 
     def describe(self) -> dict[str, float | str | None]:
-        problem = self.problem
-        parts = {
-            "prior": problem.prior,
-            "objective": problem.objective,
-            "guidance": getattr(problem.objective, "guidance", None),
-            "coupling": self.coupling,
-        }
-        costs = getattr(problem.objective, "costs", ())
-        return (
-            {"sigma": float(problem.sigma)}
-            | {name: None if part is None else type(part).__name__ for name, part in parts.items()}
-            | {"costs": "+".join(type(cost).__name__ for cost in costs) or None}
-            | self.plain_values()
-        )
+        noise: dict[str, float | str | None] = {"sigma": float(self.problem.sigma)}
+        if self.sigma.ndim:
+            noise["sigma by column"] = f"{self.sigma.min():.3g} to {self.sigma.max():.3g}"
+        return noise | self.parts | self.plain_values()
+
+
+def part_names(problem: PathProblem) -> dict[str, str | None]:
+    parts = {
+        "prior": problem.prior,
+        "objective": problem.objective,
+        "guidance": getattr(problem.objective, "guidance", None),
+        "coupling": None,
+    }
+    names = {name: None if part is None else type(part).__name__ for name, part in parts.items()}
+    costs = getattr(problem.objective, "costs", ())
+    return names | {"costs": "+".join(type(cost).__name__ for cost in costs) or None}

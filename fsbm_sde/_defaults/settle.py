@@ -6,14 +6,16 @@ from typing import Any, cast
 import diffrax
 import optax
 
-from .._arrays.checks import as_positive, check_type
+from .._arrays.checks import check_type
 from .._arrays.devices import as_mesh
 from .._arrays.storage import FORMAT_VERSION
 from .._arrays.types import HostPoints, scalar
 from .._coupling.base import AbstractCoupling, IndependentCoupling
+from .._coupling.in_units import coupling_in_units
 from .._coupling.route_plan import with_enough_times
 from .._objective.bridge_fit import BridgeFitter
 from .._objective.guidance import DistanceGuidance
+from .._objective.in_units import problem_in_units
 from .._objective.lagrangian import AbstractObjective, Lagrangian
 from .._objective.problem import PathProblem, check_problem
 from .._paths.keypoints import Keypoints
@@ -26,13 +28,21 @@ from .._sde.solve import solver_fields
 from . import sizes
 from .bridges import exact_bridges, slopes
 from .choices import Choice, Choices
-from .coupling import coupling_for_pairs, coupling_for_prior, coupling_for_routes, unguided_coupling
+from .coupling import (
+    asked_shares,
+    coupling_for_pairs,
+    coupling_for_prior,
+    coupling_for_routes,
+    unguided_coupling,
+)
 from .drift import DriftChoice, drift_for_pairs, drift_for_routes, named_kind
 from .live_trial import hold_for_live
 from .options import Options
 from .pair_trial import PairTrial
-from .settings import Settings
+from .settings import Settings, part_names
 from .sigma import usual_sigma
+from .structure import span_of_rows, structure
+from .units import Units
 
 
 def _objective(choices: Choices, has_routes: bool) -> AbstractObjective:
@@ -61,7 +71,9 @@ def _drift(
         return DriftChoice(Choice(named_kind(given, has_routes=False), ""), sigma)
     if pairs is None:
         return DriftChoice(Choice(Markov, "the Schrödinger bridge is Markov"), sigma)
-    plain_bridge_may_do = problem.is_brownian and "sigma" in given
+    plain_bridge_may_do = (
+        problem.is_brownian and "sigma" in given and given.get("shares") != "source"
+    )
     return DriftChoice(drift_for_pairs(pairs, float(problem.sigma), plain_bridge_may_do), sigma)
 
 
@@ -82,9 +94,13 @@ def settle(
     target: HostPoints,
     keypoints: Keypoints | None,
     pairs: PairTrial | None,
+    units: Units,
     defaults: int = FORMAT_VERSION,
 ) -> Settings:
-    """Checks the options, and chooses the rest as a checkpoint of the format `defaults` did."""
+    """Checks the options, and chooses the rest as a checkpoint of the format `defaults` did.
+
+    The samples and the keypoints are in the `units` of training.
+    """
     options, follows_prior = _as_of(defaults, options, keypoints), defaults >= 4
     choices, dim = Choices(options), source.shape[1]
     given, has_routes = choices.given, keypoints is not None and keypoints.are_routes
@@ -92,19 +108,24 @@ def settle(
     check_type(
         given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)"
     )
-    if "sigma" in given:
-        sigma = Choice(as_positive(given["sigma"], "sigma"), "")
-    else:
+    shares = asked_shares(given, pairs is not None)
+    if units.sigma is None:
         sigma = usual_sigma(source, target, None if pairs is None else pairs.error)
+    else:
+        sigma = Choice(units.sigma, "the root mean square over the columns")
     prior = as_prior(given.get("prior"))
     check_population_prior(prior, dim)
     problem = PathProblem(_objective(choices, has_routes), prior, keypoints, scalar(sigma.value))
     check_problem(problem, dim)
+    parts = part_names(problem)
+    problem = problem_in_units(problem, units.lengths)
 
     kind, sigma, route_trial = _drift(given, problem, sigma, pairs)
-    problem = dataclasses.replace(problem, sigma=scalar(choices.take("sigma", sigma)))
+    problem = dataclasses.replace(problem, sigma=scalar(sigma.value))
+    choices.take("sigma", sigma)
+    choices.note("sigma by column", Choice(None, units.reason))
     choices.take("drift", kind)
-    drift, form = kind.value, linearity(prior, source, target, float(problem.sigma))
+    drift, form = kind.value, linearity(problem.prior, source, target, float(problem.sigma))
     if drift is Router and keypoints is not None:
         problem = dataclasses.replace(problem, keypoints=with_enough_times(keypoints))
     hold = choices.note("hold", hold_for_live(given, problem, drift, source, target))
@@ -124,7 +145,7 @@ def settle(
             return coupling_for_routes(keypoints, float(problem.sigma))
         # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
         if pairs is not None and (drift.sees_start or "drift" in given):
-            return coupling_for_pairs()
+            return coupling_for_pairs(shares)
         if problem.is_brownian or not follows_prior:
             return unguided_coupling(source, target, float(problem.sigma))
         if hold is not None:
@@ -132,13 +153,25 @@ def settle(
         return coupling_for_prior(source, target, fitter, form)
 
     watches_pairing = follows_prior and sizes.pairing_is_watched(drift, problem, hold)
-    steps, rows = choices.count("steps", sizes.steps(is_exact, dim)), max(len(source), len(target))
+    rows, follows_rows = max(len(source), len(target)), defaults >= 5 and problem.is_brownian
+    steps = choices.count("steps", sizes.steps(is_exact, dim, rows if follows_rows else None))
+    span = span_of_rows(source, target) if follows_rows else None
+    # Otherwise the network is needed anyway, and the samples say little of the way between.
+    has_structure = defaults >= 5 and problem.is_kinetic and not (is_exact or hold or has_routes)
+    found = structure(source, target, problem.is_brownian) if has_structure else Choice(None, "")
+    static = None if drift is Router else choices.take("coupling", coupling())
+    parts["coupling"] = None if static is None else type(static).__name__
+    if "coupling" in given:
+        static = coupling_in_units(given["coupling"], units.lengths)
     solver, scan_kind = solver_fields(given.get("solver", diffrax.Heun()))
     settings = Settings(
         problem=problem,
-        coupling=None if drift is Router else choices.take("coupling", coupling()),
+        units=units,
+        parts=parts,
+        coupling=static,
         drift=drift,
-        network=choices.take("network", sizes.network(dim)),
+        shares=shares,
+        network=choices.take("network", sizes.network(dim, span)),
         optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
         solver=solver,
         scan_kind=scan_kind,
@@ -148,11 +181,14 @@ def settle(
         ),
         steps=steps,
         batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
-        bridges=choices.count("bridges", sizes.bridges(problem, rows, dim, is_exact), least=2),
+        bridges=choices.count(
+            "bridges", sizes.bridges(problem, rows, dim, is_exact, follows_rows), least=2
+        ),
         bridge_fitter=fitter,
         exact_bridges=is_exact and not problem.is_brownian,
         hold=hold,
         mixes=follows_prior and hold is None and sizes.mixes(problem, dim),
+        structure=choices.note("baseline", found),
         watches_pairing=watches_pairing,
         stops_when_settled="rounds" not in given,
         early_stopping=bool(given.get("early_stopping", True)),

@@ -2,19 +2,28 @@
 
 import functools
 
+import numpy as np
+from jaxtyping import Float
+
+from .._matching.correlation import MOST_DIM_FOR_MIXING
 from .._matching.optimiser import adamw_with_cosine_decay
 from .._objective.problem import PathProblem
 from .._objective.spline_fit import SplineRates
 from .._paths.hold import Hold
 from .._sde.anchoring import AbstractAnchoring
-from .._sde.networks import ResidualMLP, usual_shape
+from .._sde.networks import ResidualMLP, SpanNetwork, usual_shape
 from .._sde.priors import Brownian
 from .choices import Choice
 
 BATCH_SIZE = Choice(256, "small enough for a CPU's cache")
+_FEW_ROWS = 256
 
 
-def steps(exact_bridges: bool, dim: int) -> Choice:
+def steps(exact_bridges: bool, dim: int, rows: int | None) -> Choice:
+    """`rows` is None where something other than the samples shapes the bridges."""
+    if rows is not None and rows < _FEW_ROWS // 2:
+        count = 300 if rows < max(_FEW_ROWS // 8, dim) else 750
+        return Choice(count, "the most in a round; more would only learn so few rows by heart")
     if exact_bridges and dim <= 4:
         return Choice(3000, "the most in a round; exact bridges are noisy, and have sharp features")
     return Choice(1500, "the most in a round, unless validation ends it sooner")
@@ -41,8 +50,13 @@ def rounds(
     return Choice(4, "each round refines the last one's pairing")
 
 
-def bridges(problem: PathProblem, rows: int, dim: int, exact_bridges: bool) -> Choice:
+def bridges(
+    problem: PathProblem, rows: int, dim: int, exact_bridges: bool, sized_to_rows: bool
+) -> Choice:
     count = min(max(rows, 8192), 131072)
+    if sized_to_rows and rows < _FEW_ROWS:
+        enough = min(max(2**16 // dim, 4 * rows), 8192)
+        return Choice(max(1 << (enough - 1).bit_length(), 256), "several for each of so few rows")
     if problem.is_brownian:
         return Choice(count, "one for each row, from 8,192 to 131,072")
     affordable = max(65536 // dim, 4096) if problem.is_kinetic else 4096
@@ -86,7 +100,7 @@ def spline_rates(problem: PathProblem) -> Choice:
 def mixes(problem: PathProblem, dim: int) -> bool:
     """Whether the baseline mixes coordinates, as a prior may and a network learns slowly to."""
     has_prior = type(problem.prior) is not Brownian
-    return has_prior and problem.has_exact_bridges and 1 < dim <= 128  # Its table holds dim².
+    return has_prior and problem.has_exact_bridges and 1 < dim <= MOST_DIM_FOR_MIXING
 
 
 def optimiser(steps: int, dim: int) -> Choice:
@@ -94,7 +108,10 @@ def optimiser(steps: int, dim: int) -> Choice:
     return Choice(adamw_with_cosine_decay(steps, rate), f"AdamW at {rate:g}, the rate that {why}")
 
 
-def network(dim: int) -> Choice:
+def network(dim: int, span: Float[np.ndarray, "dim rank"] | None) -> Choice:
+    if span is not None:
+        factory = functools.partial(SpanNetwork.build, basis=span)
+        return Choice(factory, f"it works in the {span.shape[1]} directions that the rows span")
     width, blocks = usual_shape(dim)
     factory = functools.partial(ResidualMLP, width=width, blocks=blocks)
     return Choice(factory, f"{blocks} blocks of width {width}, to suit dimension {dim}")

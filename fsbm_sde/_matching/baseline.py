@@ -1,5 +1,7 @@
 """Measures the Gaussian baseline of a set of bridges."""
 
+from typing import Any, cast
+
 import numpy as np
 from jaxtyping import Float
 
@@ -71,6 +73,21 @@ def mean_weights(knots: int) -> Float[np.ndarray, "2 times points"]:
     return np.stack([position, velocity])
 
 
+def _widths(bridges: GaussianBridge, sigma: float) -> Float[np.ndarray, "2 few times dim"]:
+    """Some bridges' standard deviations, and their rates of change, at the table times."""
+    t, knots = table_times().astype(np.float64)[:, None], bridges.bend.shape[1]
+    values, slopes = spline_values(t[:, 0], knots), spline_values(t[:, 0], knots, 1)
+    t, log_width = t.clip(EDGE, 1 - EDGE), bridges.log_width[: _WIDTH_ROWS if knots else 1]
+    width = sigma * np.sqrt(t * (1 - t)) * np.exp(values @ log_width)
+    return np.stack([width, width * (slopes @ log_width + (0.5 - t) / (t * (1 - t)))])
+
+
+def noise_moments(bridges: GaussianBridge, sigma: float) -> tuple[Table, Table]:
+    """The standard deviation of a bridge about its mean, and its covariance with its drift."""
+    width, widening = _widths(bridges, sigma)
+    return np.sqrt(np.mean(width**2, axis=0)), np.mean(width * widening, axis=0) - sigma**2 / 2
+
+
 def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Baseline:
     """Each coordinate's moments over the bridges, in closed form at every table time.
 
@@ -78,7 +95,6 @@ def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Basel
     starts are drawn in among the others, and do not trail them.
     """
     t, knots = table_times().astype(np.float64)[:, None], bridges.bend.shape[1]
-    values, slopes = spline_values(t[:, 0], knots), spline_values(t[:, 0], knots, 1)
     # The mean path is linear in its control points, so their moments give those at any time.
     points, (position, velocity) = control_points(bridges), mean_weights(knots)
     centre = points.mean(0, dtype=np.float64)
@@ -88,10 +104,7 @@ def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Basel
     def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.einsum("dtk,tk->td", a @ covariance, b)
 
-    t = t.clip(EDGE, 1 - EDGE)
-    log_width = bridges.log_width[: _WIDTH_ROWS if knots else 1]
-    width = sigma * np.sqrt(t * (1 - t)) * np.exp(values @ log_width)
-    widening = width * (slopes @ log_width + (0.5 - t) / (t * (1 - t)))
+    t, (width, widening) = t.clip(EDGE, 1 - EDGE), _widths(bridges, sigma)
     of_means = between(position, position).clip(0)
     variance = of_means + np.mean(width**2, axis=0)
     pull = between(position, velocity) + np.mean(width * widening, axis=0) - sigma**2 / 2
@@ -109,4 +122,4 @@ def measure_baseline(bridges: GaussianBridge, sigma: float, trim: bool) -> Basel
     stiffness = stiffness.clip(1 / (1 - t), most + 1 / (1 - t))
     moments = (position @ centre, np.sqrt(variance), velocity @ centre, pull, np.sqrt(scatter))
     tables = (*moments, low, high, stiffness)
-    return Baseline(*(table.astype(np.float32) for table in tables))
+    return Baseline(*cast(Any, [table.astype(np.float32) for table in tables]))

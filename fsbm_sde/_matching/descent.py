@@ -1,5 +1,6 @@
 """The compiled gradient descent on the matching loss."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,6 @@ from .._paths.bridge import GaussianBridge
 from .._sde.anchoring import AbstractFeatures
 from .._sde.drift import Baseline, Network
 from .._sde.networks import cheapest_form
-from .._sde.times import look_up
 from .minibatches import Minibatches
 from .optimiser import on_vector
 
@@ -28,6 +28,7 @@ Weights = Float[Array, " weights"]
 _Carry = tuple[Weights, PyTree, Weights, Scalar]
 
 _PATIENCE = 4  # Validations in a row with no network worth keeping, after which the round ends.
+_FAR = 2.0  # A mean square of the standardised position.
 _VALIDATION_BLOCK = 2048  # Rows scored at once. Larger products run nearer the peak.
 
 
@@ -93,10 +94,13 @@ def descend(
     def rebuild(weights: Weights) -> Network:
         return eqx.combine(unravel(weights), structure)
 
+    def restoring(row: Baseline, group: Float[Array, "group dim"]) -> Float[Array, "group dim"]:
+        return jax.vmap(dataclasses.replace(row, basis=examples.baseline.basis).restoring)(group)
+
     def loss_at(ts: Float[Array, " batch"]) -> Callable[..., tuple[Scalar, Scalar]]:
-        baseline = jax.vmap(look_up, (None, 0))(examples.baseline, ts)
-        # One unit for all coordinates, so that effort goes where the errors are large.
-        unit = jnp.sqrt(jnp.mean(baseline.scatter**2, axis=1, keepdims=True))
+        tables = dataclasses.replace(examples.baseline, basis=None)
+        baseline = jax.vmap(tables.at)(ts)
+        shared = jax.vmap(tables.at)(ts[:: batches.group])
 
         def loss(
             weights: Weights, rows: Int[Array, " batch"], noise: Float[Array, "batch dim"]
@@ -109,11 +113,17 @@ def descend(
             moments = jax.vmap(GaussianBridge.at, (0, 0, None))(bridges, ts, examples.sigma)
             inputs = (moments.sample(noise) - baseline.mean) / baseline.std
             wanted = moments.drift(noise, examples.sigma) - baseline.velocity
-            wanted = wanted - baseline.restoring(inputs)
+            groups = inputs.reshape(-1, batches.group, inputs.shape[1])
+            wanted = wanted - jax.vmap(restoring)(shared, groups).reshape(inputs.shape)
             seen = jax.vmap(type(features).at)(features, ts)
             outputs = jax.vmap(cheapest_form(rebuild(weights), batch))(
                 ts, jnp.hstack([inputs, seen])
             )
+            # One unit for all coordinates, so that effort goes where the errors are large.
+            unit = jnp.sqrt(jnp.mean(baseline.scatter**2, axis=1, keepdims=True))
+            if baseline.shapes is not None:
+                # A weight that depends on the place alone moves no optimum, and tames heavy tails.
+                unit = unit * jnp.sqrt(jnp.maximum(jnp.mean(inputs**2, 1, keepdims=True) / _FAR, 1))
             alone = matching_loss(jnp.zeros_like(wanted), wanted, unit)
             return matching_loss(baseline.scatter * outputs, wanted, unit), alone
 

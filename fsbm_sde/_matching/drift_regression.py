@@ -1,8 +1,10 @@
 """Regresses one direction's drift on a round's bridges."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import optax
 from jax.sharding import Mesh
@@ -14,14 +16,16 @@ from .._objective.problem import PathProblem
 from .._paths.bridge import GaussianBridge
 from .._paths.hold import GATHERING
 from .._sde.anchoring import AbstractFrame
-from .._sde.drift import Network
+from .._sde.drift import Baseline, Network
 from .._sde.router import Itinerary
 from .baseline import measure_baseline
 from .descent import Examples, descend
 from .minibatches import Minibatches
 from .mixing import with_mixing
+from .structure import Structure, with_structure
 
 _WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
+_GROUP, _MOST_NUMBERS_A_ROW = 4, 1024  # Larger tables take longer to read than a network to run.
 
 
 class Schedule(NamedTuple):
@@ -37,9 +41,10 @@ class Schedule(NamedTuple):
 
 
 class Regressed(NamedTuple):
-    """The network, whether it beats the baseline alone, its two losses, and the steps taken."""
+    """The network, whether it beats its baseline alone, its two losses, and the steps taken."""
 
     network: Network
+    baseline: Baseline
     helps: Bool[np.ndarray, ""]
     losses: Float[np.ndarray, "checks 2"]
     steps: int
@@ -52,6 +57,8 @@ class DriftRegression:
     examples: Examples
     held_back: Bool[np.ndarray, " n"]
     guided: bool
+    plain: Baseline
+    structure: Structure | None
 
     @classmethod
     def on(
@@ -61,6 +68,7 @@ class DriftRegression:
         held_back: Bool[np.ndarray, " n"],
         problem: PathProblem,
         mixes: bool,
+        structure: Structure | None,
     ) -> "DriftRegression":
         """The bridges and their frames are in the direction's own time."""
         is_guided = problem.objective.neighbours > 0
@@ -70,11 +78,19 @@ class DriftRegression:
             trim = False  # No start is a stray in a frame of its own.
             bend = bend - frames.bend if bend.size else bend
         bridges = GaussianBridge(start, end, bend, bridges.log_width)
-        baseline = measure_baseline(bridges, float(problem.sigma), trim)
+        plain = measure_baseline(bridges, float(problem.sigma), trim)
         if mixes:
-            baseline = with_mixing(baseline, bridges, held_back)
+            plain = with_mixing(plain, bridges, held_back)
+        # A structure that had seen the held-back rows would beat any network on them.
+        seen = bridges if held_back.all() else jax.tree.map(lambda leaf: leaf[~held_back], bridges)
+        baseline = with_structure(plain, seen, float(problem.sigma), structure, has_network=True)
         examples = Examples(bridges, frames.features, baseline, problem.sigma)
-        return cls(examples, held_back, is_guided)
+        return cls(examples, held_back, is_guided, plain, structure)
+
+    def final_baseline(self, has_network: bool) -> Baseline:
+        """The baseline of all the bridges, those held back included."""
+        bridges, sigma = self.examples.bridges, float(self.examples.sigma)
+        return with_structure(self.plain, bridges, sigma, self.structure, has_network)
 
     def compile(self, network: Network, schedule: Schedule) -> None:
         """Prepares `solve` for any problem of these shapes."""
@@ -94,11 +110,14 @@ class DriftRegression:
                 "optimiser's learning rate, and check that the network's outputs are finite."
             )
         steps = int(batches.counts[: result.checks].sum())
-        return Regressed(result.network, result.helps, losses, steps)
+        baseline = self.final_baseline(bool(result.helps))
+        return Regressed(result.network, baseline, result.helps, losses, steps)
 
     def _minibatches(self, schedule: Schedule, rng: np.random.Generator) -> Minibatches:
-        dim = self.examples.bridges.start.shape[1]
-        batches = Minibatches.draw(self.held_back, dim, schedule.steps, schedule.batch_size, rng)
+        dim, batch = self.examples.bridges.start.shape[1], schedule.batch_size
+        numbers = sum(table[0].size for table in jax.tree.leaves(self.examples.baseline))
+        group = math.gcd(batch, _GROUP) if numbers > _MOST_NUMBERS_A_ROW and batch > 64 else 1
+        batches = Minibatches.draw(self.held_back, dim, schedule.steps, batch, rng, group)
         if schedule.held:  # A gain that the hold wipes out must not earn a network its place.
             batches = batches.judged_from(1 - GATHERING)
         is_narrow = self.guided or schedule.sampled

@@ -12,14 +12,15 @@ from .._sde.times import EDGE
 
 _CHECKS = 20  # Validations in a round.
 _VALIDATION_ROWS = 4096
-_NOISE_ROWS = 16384
+_NOISE_ROWS, _NOISE_NUMBERS = 16384, 2**21
 
 
 class Minibatches(eqx.Module):
     """All of a round's randomness, drawn beforehand: drawing it step by step is far slower.
 
     A step reads a window of `rows` and a window of `noise`, and flips the noise's columns by the
-    signs of one more of its rows. `counts` says how many of its windows each check uses.
+    signs of one more of its rows. `counts` says how many of its windows each check uses. Each
+    `group` rows in a batch have one time, and so share the baseline's tables.
     """
 
     rows: Int[AnyArray, " bank"]
@@ -30,6 +31,7 @@ class Minibatches(eqx.Module):
     validation_rows: Int[AnyArray, "batches batch"]
     validation_noise: Float[AnyArray, "batches batch dim"]
     validation_times: Float[AnyArray, " batch"]
+    group: int = eqx.field(static=True)
 
     @classmethod
     def draw(
@@ -39,15 +41,20 @@ class Minibatches(eqx.Module):
         steps: int,
         batch: int,
         rng: np.random.Generator,
+        group: int = 1,
     ) -> "Minibatches":
         training, validation = np.flatnonzero(~held), np.flatnonzero(held)
         if len(validation) == 0 or len(training) == 0:
             training = validation = np.arange(len(held))
         checks = min(_CHECKS, -(-steps // 10))
         counts = np.diff(np.arange(checks + 1) * steps // checks).astype(np.int32)
-        bank, noises = 8 * max(len(held), batch), max(_NOISE_ROWS, 8 * batch)
+        bank, noises = (
+            8 * max(len(held), batch),
+            max(min(_NOISE_ROWS, _NOISE_NUMBERS // dim), 8 * batch),
+        )
         batches = max(_VALIDATION_ROWS // (1 if dim < 16 else 2) // batch, 8)
-        even = (np.arange(batch) + rng.random((checks + 1, batch))) / batch
+        strata = batch // group
+        even = ((np.arange(strata) + rng.random((checks + 1, strata))) / strata).repeat(group, 1)
         # Halfway to the solver's grid: the ends get more attention, but not most of it.
         times = (0.5 * even + 0.25 * (1 - np.cos(np.pi * even))).clip(EDGE, 1 - EDGE)
         limits = [bank - batch, noises - batch, noises]
@@ -62,6 +69,7 @@ class Minibatches(eqx.Module):
             ),
             rng.standard_normal((batches, batch, dim), np.float32),
             times[0].astype(np.float32),
+            group,
         )
 
     def judged_from(self, time: float) -> "Minibatches":

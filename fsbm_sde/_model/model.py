@@ -21,7 +21,7 @@ from .._arrays.checks import (
 from .._arrays.columns import Columns, as_named_input, column_names
 from .._arrays.convert import as_model_input
 from .._arrays.devices import Devices, as_mesh, check_hosts_agree
-from .._arrays.types import Data, Direction, Point, Scalar, is_traced
+from .._arrays.types import Data, Direction, Point, Sigma, is_traced
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import simulate_guided
 from .._sde.solve import build_solver, solver_fields
@@ -37,7 +37,7 @@ class Model(eqx.Module):
     Attributes:
         forward: The SDE from source to target; None until a round has trained it.
         backward: The SDE from target to source; None until a round has trained it.
-        sigma: Their diffusion.
+        sigma: Their diffusion: one number, or one for each column where those differ.
         solver: The name of the Diffrax solver. `with_solver` changes it.
         solver_steps: The number of its steps.
         columns: The source's and the target's column names, where they were frames, in the
@@ -47,7 +47,7 @@ class Model(eqx.Module):
 
     forward: GuidedSDE | None
     backward: GuidedSDE | None
-    sigma: Scalar
+    sigma: Sigma
     solver: str = eqx.field(static=True)
     solver_steps: int = eqx.field(static=True)
     columns: tuple[Columns, Columns] = eqx.field(static=True)

@@ -224,6 +224,11 @@ def reversed_in_time(keypoints: Keypoints) -> Keypoints:
     return Keypoints(paths[:, ::-1], 1 - ts[::-1], keypoints.are_routes)
 
 
+def scaled(keypoints: Keypoints, units: Float[np.ndarray, " dim"]) -> Keypoints:
+    """The keypoints, with each column measured in its unit."""
+    return dataclasses.replace(keypoints, paths=np.asarray(keypoints.paths) / units)
+
+
 def check_keypoints(keypoints: object, name: str = "keypoints") -> None:
     if not isinstance(keypoints, Keypoints):
         raise ValueError(

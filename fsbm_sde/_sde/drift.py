@@ -1,5 +1,6 @@
-"""The learned drift: a Gaussian baseline in closed form, plus a network for what that leaves."""
+"""The learned drift: a baseline in closed form, plus a network for what that leaves."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -11,6 +12,8 @@ from jaxtyping import Array, Bool, Float
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, Point, Time
 from .anchoring import AbstractAnchoring, AbstractFrame
+from .corrections import Shapes, SpanMixing
+from .layout import Layout
 from .times import EDGE, look_up
 
 Network: TypeAlias = Callable[[Time, Float[Array, " in_size"]], Point]
@@ -33,6 +36,9 @@ class Baseline(eqx.Module):
         high: The greatest.
         stiffness: How fast a bridge draws a stray particle back to itself.
         mixing: The linear drift between coordinates, from and to units of `std`; or None.
+        shapes: The drift that gives columns their skew, bounds and modes; or None.
+        span: Stands for `mixing` where the columns are too many for a matrix; or None.
+        basis: The directions of `span`. It alone is no table.
     """
 
     mean: Float[AnyArray, "*times dim"]
@@ -44,13 +50,24 @@ class Baseline(eqx.Module):
     high: Float[AnyArray, "*times dim"]
     stiffness: Float[AnyArray, "*times dim"]
     mixing: Float[AnyArray, "*times dim dim"] | None = None
+    shapes: Shapes | None = None
+    span: SpanMixing | None = None
+    basis: Float[AnyArray, "dim rank"] | None = None
 
-    def restoring(self, standardised: Float[Array, "*times dim"]) -> Float[Array, "*times dim"]:
-        """The drift, less the mean's velocity, at this many standard deviations from the mean."""
+    def at(self, s: Time) -> "Baseline":
+        row = look_up(dataclasses.replace(self, basis=None), s)
+        return dataclasses.replace(row, basis=self.basis)
+
+    def restoring(self, standardised: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        """One row's drift, less the mean's velocity, this many deviations from the mean."""
         drift = self.pull / self.std * standardised
-        if self.mixing is None:
-            return drift
-        return drift + self.std * jnp.einsum("...a,...ab->...b", standardised, self.mixing)
+        if self.mixing is not None:
+            drift += self.std * jnp.einsum("...a,...ab->...b", standardised, self.mixing)
+        if self.span is not None and self.basis is not None:
+            drift += self.std * self.span(standardised, self.basis)
+        if self.shapes is not None:
+            drift += self.std * self.shapes(standardised)
+        return drift
 
 
 @storable
@@ -58,23 +75,40 @@ class Drift(eqx.Module):
     """The whole drift of one direction, prior included, in its own time s from 0 to 1.
 
     A network that did not beat the baseline on held-back rows would add only noise, and is skipped.
+    With a `layout`, the methods are in the user's units, and the parts in those of training.
     """
 
     network: Network
     uses_network: Bool[AnyArray, ""]
     baseline: Baseline
     anchoring: AbstractAnchoring
+    layout: Layout | None = None
+
+    def inward(self, x: Float[AnyArray, "*n dim"]) -> Float[AnyArray, "*n dim"]:
+        """Positions in the units of training, which are those of the frames."""
+        return (
+            x if self.layout is None else x / self.layout.units.reshape((1,) * (x.ndim - 1) + (-1,))
+        )
 
     def origin(self, s: Time, frame: AbstractFrame) -> Point:
         """The point that moves with the bridges' mean, as this particle sees it."""
-        return look_up(self.baseline.mean, s) + frame.position(s)
+        origin = look_up(self.baseline.mean, s) + frame.position(s)
+        if (layout := self.layout) is None:
+            return origin
+        return layout.outward(origin, layout.first + s * (layout.last - layout.first))
 
     def relative(self, s: Time, offset: Point, frame: AbstractFrame) -> Point:
         """The drift of the offset from `origin`.
 
         Solvers integrate this, so the mean path, however curved, costs them no accuracy.
         """
-        baseline = look_up(self.baseline, s)
+        drift = self._relative(s, self.inward(offset), frame)
+        if self.layout is None:
+            return drift
+        return self.layout.outward(drift, -offset / jnp.maximum(1 - s, EDGE))
+
+    def _relative(self, s: Time, offset: Point, frame: AbstractFrame) -> Point:
+        baseline = self.baseline.at(s)
 
         def with_network() -> Point:
             # Beyond the bridges a network only guesses; the exact drift is the nearest bridge's.
@@ -90,16 +124,19 @@ class Drift(eqx.Module):
 
     def __call__(self, s: Time, x: Point, frame: AbstractFrame) -> Point:
         travel = look_up(self.baseline.velocity, s) + frame.velocity(s)
+        if self.layout is not None:
+            travel = self.layout.outward(travel, self.layout.last - self.layout.first)
         return travel + self.relative(s, x - self.origin(s, frame), frame)
 
     def mean_over(self, s: Time, x: Point, frames: AbstractFrame) -> Point:
         """The mean drift of the bridges in these frames, given that one is at `x`."""
-        baseline = look_up(self.baseline, s)
+        baseline, x = self.baseline.at(s), self.inward(x)
 
         def along(frame: AbstractFrame) -> tuple[Float[Array, ""], Point]:
-            offset = x - self.origin(s, frame)
+            offset = x - (baseline.mean + frame.position(s))
             drift = baseline.velocity + frame.velocity(s) - offset / jnp.maximum(1 - s, EDGE)
             return -jnp.sum((offset / baseline.std) ** 2) / 2, drift
 
         log_weights, drifts = jax.vmap(along)(frames)
-        return jax.nn.softmax(log_weights) @ drifts
+        drift = jax.nn.softmax(log_weights) @ drifts
+        return drift if self.layout is None else self.layout.units * drift

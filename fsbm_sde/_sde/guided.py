@@ -47,14 +47,14 @@ class GuidedSDE(eqx.Module):
         t, x, anchoring = as_time(t), self._as_point(x, "x"), self.learned.anchoring
         s = off_the_end(t if self.direction == "forward" else 1 - t, _LAST_START)
         if isinstance(anchoring, Router) and key is None:
-            start = None if start is None else self._as_point(start, "start")
+            start = None if start is None else self.learned.inward(self._as_point(start, "start"))
             return self.learned.mean_over(s, x, anchoring.usual_itineraries(start))
         return self.learned(s, x, self.frame(start, None if key is None else as_key(key)))
 
     def frame(self, start: Point | None, key: PRNGKeyArray | None) -> AbstractFrame:
         anchoring = self.learned.anchoring
         if start is not None:
-            return anchoring.frame(self._as_point(start, "start"), key)
+            return anchoring.frame(self.learned.inward(self._as_point(start, "start")), key)
         if anchoring.sees_start:
             raise ValueError(
                 f"This drift is of the kind {anchoring.kind!r}, which depends on where the "

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays.checks import as_count, as_key, check_returns
 from .._arrays.random import host_rng
 from .._arrays.storage import storable
-from .._arrays.types import Time
+from .._arrays.types import AnyArray, Time
 from .drift import Network
 
 _FREQUENCIES = 16
@@ -120,8 +120,32 @@ class _FoldedMLP(eqx.Module):
         return read(self.layers[-1]) + (1 + self.skip_gate(values[0])) * self.skip(x)
 
 
+@storable
+class SpanNetwork(eqx.Module):
+    """A network that reads and writes only along an orthonormal basis, which is not trained."""
+
+    inner: Network
+    basis: Float[AnyArray, "dim rank"]
+
+    @classmethod
+    def build(
+        cls, in_size: int, out_size: int, *, basis: Float[np.ndarray, "dim rank"], key: PRNGKeyArray
+    ) -> "SpanNetwork":
+        rank = basis.shape[1]
+        return cls(ResidualMLP(in_size // out_size * rank, rank, key=key), basis)
+
+    def __call__(self, t: Time, x: Float[Array, " in_size"]) -> Float[Array, " dim"]:
+        basis = jax.lax.stop_gradient(jnp.asarray(self.basis))
+        # Standardised columns give scores of this size, and a network learns best near 1.
+        size = (basis.shape[0] / basis.shape[1]) ** 0.5
+        scores = (x.reshape(-1, len(basis)) @ basis).ravel() / size
+        return basis @ (size * self.inner(t, scores))
+
+
 def cheapest_form(network: Any, calls: int) -> Network:
     """The same function of the same weights, in the form with fewest products over the calls."""
+    if type(network) is SpanNetwork:
+        return SpanNetwork(cheapest_form(network.inner, calls), network.basis)
     if type(network) is not ResidualMLP:
         return network
     writers = [network.entry_time, network.entry, *(second for _, _, second in network.blocks)]

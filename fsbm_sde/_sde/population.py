@@ -15,6 +15,7 @@ from .._arrays.devices import to_host
 from .._arrays.storage import storable
 from .._arrays.types import HostPoints, Point, Points, Scalar, Time
 from .._paths.bridge import GaussianBridge
+from .layout import PriorInUnits
 from .priors import AbstractPrior, Brownian, check_prior
 from .times import look_up, table_times
 
@@ -82,8 +83,13 @@ def depends_on_population(prior: AbstractPrior) -> bool:
     return any(map(_needs_population, jax.tree.leaves(prior, is_leaf=_needs_population)))
 
 
+def _as_seen_by(prior: AbstractPrior, population: Points) -> Points:
+    return prior.units[None] * population if isinstance(prior, PriorInUnits) else population
+
+
 def with_population(prior: AbstractPrior, t: Time, population: Points) -> AbstractPrior:
     """The prior at time `t`, with its fields taken from these particles."""
+    population = _as_seen_by(prior, population)
     return _replace(prior, lambda part: _LivePrior(part, part.field(t, population)))
 
 
@@ -93,8 +99,10 @@ def freeze(
     """The prior with its fields tabulated from the populations at the table's times `ts`."""
 
     def tabulate(part: AbstractPopulationPrior) -> FrozenPrior:
-        fields = jax.lax.map(lambda t: part.field(t, population_at(t)), jnp.asarray(ts))
-        return FrozenPrior(part, fields)
+        def field(t: Time) -> PyTree[Array]:
+            return part.field(t, _as_seen_by(prior, population_at(t)))
+
+        return FrozenPrior(part, jax.lax.map(field, jnp.asarray(ts)))
 
     return _replace(prior, tabulate)
 

@@ -6,7 +6,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._arrays.types import AnyArray, Scalar, is_traced
+from .._arrays.types import AnyArray, Sigma, is_traced
 
 
 class Readout(eqx.Module):
@@ -31,7 +31,7 @@ class Readout(eqx.Module):
         self,
         solved: Float[Array, "n nodes dim"],
         grid: Float[AnyArray, " _nodes"],
-        sigma: Scalar,
+        sigma: Sigma,
         key: PRNGKeyArray,
     ) -> Float[Array, "n times dim"]:
         """Between two nodes a path is a Brownian bridge: a line would understate the variance."""
@@ -51,4 +51,5 @@ class Readout(eqx.Module):
         steps = jnp.sqrt(jnp.diff(ordered, prepend=ordered[0]))[None, :, None]
         noise = jr.normal(key, (len(solved), len(wanted), solved.shape[2]), solved.dtype)
         motion = jnp.cumsum(steps * noise, axis=1)[:, jnp.searchsorted(ordered, wanted)]
-        return line(solved) + sigma * (motion[:, len(edges) :] - line(motion[:, : len(edges)]))
+        pinned = motion[:, len(edges) :] - line(motion[:, : len(edges)])
+        return line(solved) + jnp.reshape(sigma, (1, 1, -1)) * pinned

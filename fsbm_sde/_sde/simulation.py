@@ -11,11 +11,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.checks import as_count, as_key, as_positive, as_times, check_finite
+from .._arrays.checks import as_count, as_key, as_sigma, as_times, check_finite
 from .._arrays.compilation import HotLoop
 from .._arrays.convert import as_model_input, as_samples
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_host
-from .._arrays.types import AnyArray, Data, Points, Scalar, Time, is_traced
+from .._arrays.types import AnyArray, Data, Points, Sigma, Time, is_traced
 from .anchoring import Markov
 from .drift import Drift
 from .guided import GuidedSDE
@@ -35,7 +35,7 @@ def simulate_block(
     drift: Drift,
     drawn: Itinerary | None,
     live: GuidedSDE | None,
-    sigma: Scalar,
+    sigma: Sigma,
     x: Points,
     grid: Float[AnyArray, " nodes"],
     readout: Readout,
@@ -46,7 +46,7 @@ def simulate_block(
     """The compiled simulation. It knows no direction unless `live`, so both share one trace."""
     x, drawn = shard_rows((x, drawn), mesh)
     drift = dataclasses.replace(drift, network=cheapest_form(drift.network, len(x) * len(grid)))
-    frames = jax.vmap(drift.anchoring.frame, (0, None))(x, None) if drawn is None else drawn
+    frames = drawn or jax.vmap(drift.anchoring.frame, (0, None))(drift.inward(x), None)
     last_start = grid[-2]
 
     def origins(s: Time) -> Points:
@@ -65,13 +65,16 @@ def simulate_block(
 
     offsets = solve(field, sigma, x - origins(grid[0]), grid, readout, solver, key)
     paths = offsets + jax.vmap(origins, out_axes=1)(readout.times)
+    if (layout := drift.layout) is not None:  # No step is short enough to land on a constant.
+        has_landed = (readout.times[:, None] == 1) & layout.pinned[None]
+        paths = jnp.where(has_landed[None], layout.last[None, None], paths)
     # At the start, return x itself, free of the round trip's rounding.
     return replicate(jnp.where(readout.times[None, :, None] == 0, x[:, None], paths), mesh)
 
 
 def simulate_guided(
     sde: GuidedSDE,
-    sigma: Scalar,
+    sigma: Sigma,
     x: Points,
     own_times: Float[AnyArray, " times"],
     key: PRNGKeyArray | np.random.Generator,
@@ -80,13 +83,14 @@ def simulate_guided(
     steps: int,
     mesh: Mesh | None,
     live: bool = False,
+    block: int | None = None,
 ) -> Float[AnyArray, "n times dim"]:
     """Paths at the direction's own times, in blocks unless the particles interact."""
     grid = step_grid(steps)
     readout = Readout.of(grid, own_times)
     live = live and depends_on_population(sde.prior)
     # Few distinct block sizes mean few compilations.
-    size = min(block_rows(SIMULATION_BLOCK), 1 << (len(x) - 1).bit_length())
+    size = block or min(block_rows(SIMULATION_BLOCK), 1 << (len(x) - 1).bit_length())
     sde = sde if mesh is None else to_host(sde)
 
     def run(
@@ -95,7 +99,7 @@ def simulate_guided(
         drift, interacting, drawn = sde.learned, sde if live else None, None
         if isinstance(drift.anchoring, Router):
             # A router compiles slowly, so it stays out of a loop that compiles for each readout.
-            drawn = to_host(draw_block(drift.anchoring, block, jr.fold_in(key, 1)))
+            drawn = to_host(draw_block(drift.anchoring, drift.inward(block), jr.fold_in(key, 1)))
             drift = dataclasses.replace(drift, anchoring=Markov())  # Unused, and holds no array.
         return simulate_block(
             drift, drawn, interacting, sigma, block, grid, readout, key, solver, mesh
@@ -108,7 +112,7 @@ def simulate_guided(
 @eqx.filter_jit
 def _simulate_prior(
     prior: AbstractPrior,
-    sigma: Scalar,
+    sigma: Sigma,
     x: Points,
     grid: Float[AnyArray, " nodes"],
     readout: Readout,
@@ -123,7 +127,7 @@ def simulate(
     x: Data,
     ts: Data = (1.0,),
     *,
-    sigma: float,
+    sigma: float | Data,
     key: PRNGKeyArray,
     solver: diffrax.AbstractSolver | None = None,
     solver_steps: int = 128,
@@ -134,7 +138,7 @@ def simulate(
         prior: f. One that depends on the population takes it from these particles.
         x: The particles at t = 0, as (n, dim).
         ts: The times to return, in [0, 1].
-        sigma: The diffusion.
+        sigma: The diffusion: one number, or one for each column.
         key: Seeds the noise.
         solver: A Diffrax solver; Heun by default.
         solver_steps: The number of its steps.
@@ -148,7 +152,7 @@ def simulate(
     grid = step_grid(as_count(solver_steps, "solver_steps"))
     readout = Readout.of(grid, as_times(ts))
     solver = build_solver(*solver_fields(diffrax.Heun() if solver is None else solver))
-    noise = jnp.float32(as_positive(sigma, "sigma"))
+    noise = as_sigma(sigma, x.shape[1]).astype(np.float32)
     paths = _simulate_prior(prior, noise, x, grid, readout, as_key(key), solver)
     check_finite(paths, "The prior's paths", "Weaken the prior, or raise `solver_steps`.")
     return paths

@@ -10,7 +10,7 @@ import jax.random as jr
 import lineax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays.types import AnyArray, Points, Scalar, Time
+from .._arrays.types import AnyArray, Points, Sigma, Time
 from .readout import Readout
 
 # The particles, the solver's own state, and the positions recorded so far.
@@ -63,7 +63,7 @@ def solver_fields(solver: object) -> tuple[str, str | None]:
 
 def solve(
     drift: Callable[[Time, Points], Points],
-    sigma: Scalar,
+    sigma: Sigma,
     x: Points,
     grid: Float[AnyArray, " nodes"],
     readout: Readout,
@@ -85,7 +85,8 @@ def solve(
     terms = diffrax.MultiTerm(
         diffrax.ODETerm(lambda s, y, _: drift(jnp.asarray(s, x.dtype), y)),
         diffrax.ControlTerm(
-            lambda s, y, _: lineax.DiagonalLinearOperator(jnp.full_like(x, sigma)), brownian
+            lambda s, y, _: lineax.DiagonalLinearOperator(jnp.broadcast_to(sigma, x.shape)),
+            brownian,
         ),
     )
     # Each node writes to the row of a time that asked for it, or to a spare row at the end.

@@ -9,7 +9,7 @@ import lineax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._arrays.checks import as_key
-from .._arrays.types import Point, Scalar, Time, scalar
+from .._arrays.types import Point, Sigma, Time, scalar
 from .anchoring import AbstractFrame
 from .drift import Drift
 from .guided import GuidedSDE
@@ -33,7 +33,7 @@ class _Drift(eqx.Module):
 
 
 class _Diffusion(eqx.Module):
-    sigma: Scalar
+    sigma: Sigma
 
     def __call__(self, s: Time, y: Point, args: PyTree) -> lineax.DiagonalLinearOperator:
         return lineax.DiagonalLinearOperator(jnp.full_like(y, self.sigma))
@@ -58,7 +58,7 @@ def _route_key(brownian: diffrax.AbstractPath, key: PRNGKeyArray | None) -> PRNG
 
 def diffrax_terms(
     sde: GuidedSDE,
-    sigma: Scalar,
+    sigma: Sigma,
     last_start: float,
     brownian: diffrax.AbstractPath,
     start: Point | None,

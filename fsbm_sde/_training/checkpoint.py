@@ -65,6 +65,7 @@ def fingerprints(state: State) -> dict[str, str]:
             "keypoints": _digest(problem.keypoints),
             "held_out": _digest(setup.held_out),
             "sigma": _digest(problem.sigma),
+            "sigma by column": _digest(settings.sigma),
             "key": _digest(setup.seed),
             "coupling": _digest(settings.coupling, setup.source.coupled, setup.target.coupled),
             "prior": _behaviour(live_drift, problem.prior, point.t, point.x[None]),

@@ -13,11 +13,16 @@ from .._arrays.types import Data, Sampler
 from .._defaults.options import Options
 from .._model.model import Model
 from .._paths.keypoints import Keypoints
+from .check import check
 from .checkpoint import Checkpoint, first_format
 from .fit_state import State
 from .history import History
 from .round import step
 from .start import first_state
+
+
+class FitWarning(UserWarning):
+    """One of `history.problems`: the fit finished, but its result is not what you asked for."""
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -60,37 +65,6 @@ def _is_finished(state: State) -> bool:
     return done >= settings.rounds or (may_stop and not state.history.unsettled)
 
 
-def _warn_if_unsettled(history: History) -> None:
-    if history.unsettled:
-        warnings.warn(history.unsettled, stacklevel=3)
-
-
-def _warn_if_far(history: History) -> None:
-    limit = 3 * history.distance_floor + 0.25 * max(history.initial_distance, 0)
-    worst = max(history.rounds[-2:], key=lambda record: record.distance)
-    if worst.distance > limit > 0:
-        warnings.warn(
-            f"The {worst.direction} SDE ends far from its goal: the energy distance is "
-            f"{worst.distance:.3g}, and was {history.initial_distance:.3g} before the fit. Raise "
-            "`steps` or `solver_steps`, or lower `sigma` or the guidance's strength.",
-            stacklevel=3,
-        )
-
-
-def _warn_if_copying_wins(history: History) -> None:
-    for record in history.rounds[-2:]:
-        ours, copying, error = record.path_score, record.copying_score, record.score_error
-        if ours is not None and copying is not None and error and ours > copying + 3 * error:
-            warnings.warn(
-                f"The {record.direction} SDE predicts the held-out routes worse than a copy of a "
-                f"nearby route does: its path energy score is {ours:.3g}, against {copying:.3g}. "
-                'Leave `sigma` and `coupling` to their defaults, and try `drift="routed"`. Check '
-                "too that the samples come from the same crowd as the routes.",
-                stacklevel=3,
-            )
-            return
-
-
 def fit(
     source: Data | Sampler,
     target: Data | Sampler,
@@ -117,6 +91,9 @@ def fit(
     Returns:
         The model, and a record of the fit that says what was chosen and whether it worked.
 
+    Warns:
+        FitWarning: Once for each of `history.problems`.
+
     Raises:
         ValueError: For bad input, before any training.
         DivergenceError: If the fit diverges.
@@ -140,7 +117,7 @@ def fit(
         except KeyboardInterrupt:
             raise FitInterrupted(state.model, state.history) from None
         bar.total = len(state.history.rounds)
-    _warn_if_far(state.history)
-    _warn_if_unsettled(state.history)
-    _warn_if_copying_wins(state.history)
-    return state.model, state.history
+    history = check(state)
+    for problem in history.problems:
+        warnings.warn(problem, FitWarning, stacklevel=2)
+    return state.model, history

@@ -12,6 +12,7 @@ from .._model.model import Model
 from .._paths.keypoints import Keypoints
 from .._sde.anchoring import AbstractPairedAnchoring
 from .._sde.drift import Network
+from .._sde.layout import Layout
 from .._sde.router import Router
 from .history import History
 
@@ -20,7 +21,7 @@ SCORED_ROWS = 1024
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Side:
-    """The source or the target.
+    """The source or the target, in the units of training.
 
     Attributes:
         samples: Its rows, known pairs included.
@@ -29,6 +30,8 @@ class Side:
         held_back: Rows on which no network is trained to arrive.
         anchoring: For the drift that leaves this side.
         guesses: Its regression's guess for each coupled pair, made without that pair.
+        borrowed: How many of the last `samples` are the other side's, shifted.
+        layout: Takes the drift that leaves this side to the user's units; None if it is in them.
     """
 
     samples: HostPoints
@@ -37,6 +40,12 @@ class Side:
     held_back: Bool[np.ndarray, " n"]
     anchoring: AbstractPairedAnchoring | Router
     guesses: HostPoints | None
+    borrowed: int = 0
+    layout: Layout | None = None
+
+    @property
+    def own_rows(self) -> HostPoints:
+        return self.samples[: len(self.samples) - self.borrowed]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

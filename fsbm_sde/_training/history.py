@@ -10,6 +10,8 @@ from .._arrays.storage import storable
 from .._arrays.types import Direction
 from .settling import sign_of_movement
 
+_ROWS_TO_BE_SURE = 100
+
 
 @storable
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,6 +59,27 @@ class Round:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Arrival:
+    """What the check saw of one direction.
+
+    Attributes:
+        direction: The SDE that was checked.
+        columns: The names of up to 8 columns in which it is furthest off, worst first.
+        outputs: Its outputs in those columns.
+        goal: The rows that they were compared with.
+        rows: The fewer of those two numbers of rows.
+        auc: How well a classifier tells the two apart: 0.5 is chance. None below 6 rows.
+    """
+
+    direction: Direction
+    columns: tuple[str, ...]
+    outputs: Float[np.ndarray, "_outputs columns"]
+    goal: Float[np.ndarray, "_goal columns"]
+    rows: int
+    auc: float | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class History:
     """A fit's record. Print it to see whether the fit worked.
 
@@ -73,6 +96,10 @@ class History:
             "copying", on known routes left out in turn. They come from closed-form stand-ins, and
             not from the trained model. None where there was no such choice to make.
         reasons: For each default that `fit` chose, why.
+        problems: What the check of the finished fit found, each with its likely cause and a
+            remedy. Empty when the fit worked, and in a `State`, which has had no `check`.
+        arrivals: What that check saw, forward and backward.
+        check_seconds: The time that it took.
     """
 
     settings: dict[str, Any]
@@ -84,6 +111,9 @@ class History:
     setup_seconds: float
     route_trial: dict[str, float] | None = None
     reasons: dict[str, str] = dataclasses.field(default_factory=dict)
+    problems: tuple[str, ...] = ()
+    arrivals: tuple[Arrival, ...] = ()
+    check_seconds: float = 0.0
 
     @property
     def unsettled(self) -> str | None:
@@ -114,7 +144,7 @@ class History:
             f"The distance began at {self.initial_distance:.3g}; "
             f"sampling noise reaches {self.distance_floor:.2g}."
         )
-        if self.unsettled:
+        if self.unsettled and not self.arrivals:
             lines.append(self.unsettled)
         if self.route_trial is not None:
             lines.append(_trial(self.route_trial))
@@ -123,7 +153,24 @@ class History:
             lines.append(f"Regression misses held-out pairs by {self.leave_one_out_error:.3g}.")
         if self.uncovered is not None:
             lines.append(f"{self.uncovered:.0%} of the source lies far from every keypoint.")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._verdict()])
+
+    def _verdict(self) -> list[str]:
+        if not self.arrivals:
+            return ["Verdict: none yet. `check(state)` gives one."]
+        aucs = " and ".join(
+            f"{a.auc:.2f} {a.direction}" for a in self.arrivals if a.auc is not None
+        )
+        lines = [f"A classifier's AUC on the outputs is {aucs}; 0.5 is chance."] * bool(aucs)
+        lines += [f"Problem: {problem}" for problem in self.problems]
+        if count := len(self.problems):
+            return [
+                *lines,
+                f"Verdict: the fit has {count} problem{'s' * (count > 1)}, listed above.",
+            ]
+        rows = min(arrival.rows for arrival in self.arrivals)
+        doubt = f", though {rows} rows would show only a gross one" * (1 < rows < _ROWS_TO_BE_SURE)
+        return [*lines, f"Verdict: the fit worked. The check found no problem{doubt}."]
 
     def _setting(self, name: str) -> str:
         return f"{name}={_show(self.settings[name])}" if name in self.settings else name

@@ -28,6 +28,6 @@ def step(state: State) -> tuple[State, Round]:
         bridges = fit_bridges(turn, pairs)
         sde, regressed = match_drift(turn, pairs, bridges)
         record = record_round(turn, pairs, bridges, sde, regressed)
-    model = dataclasses.replace(state.model, **{turn.direction: sde})
+    model = dataclasses.replace(state.model, **{turn.direction: turn.in_user_units(sde)})
     history = dataclasses.replace(state.history, rounds=(*state.history.rounds, record))
     return State(model, history, turn.setup), record

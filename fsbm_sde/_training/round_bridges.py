@@ -31,7 +31,12 @@ def fit_bridges(turn: Turn, pairs: Pairs) -> Bridges:
     def compile_matching(turn: Turn) -> None:
         straight = GaussianBridge.brownian(pairs.starts, pairs.ends, KNOTS)
         regression = DriftRegression.on(
-            straight, pairs.frames, pairs.held_back, settings.problem, settings.mixes
+            straight,
+            pairs.frames,
+            pairs.held_back,
+            settings.problem,
+            settings.mixes,
+            settings.structure,
         )
         regression.compile(turn.network, settings.schedule)
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from .._arrays.random import even_draws
 from .._matching.drift_regression import DriftRegression, Regressed
 from .._matching.spread_correction import log_stretch, stretched
-from .._sde.drift import Drift, Network
+from .._sde.drift import Baseline, Drift, Network
 from .._sde.guided import GuidedSDE
 from .energy import control_energy
 from .population_field import with_own_field
@@ -23,23 +23,30 @@ _AFTER_ANY_HOLD = 0.85  # An earlier stretch would be wiped out.
 def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, Regressed]:
     settings = turn.settings
 
-    def sde_of(network: Network, helps: Bool[np.ndarray, ""]) -> GuidedSDE:
-        drift = Drift(network, helps, regression.examples.baseline, turn.leaving.anchoring)
+    def sde_of(network: Network, helps: Bool[np.ndarray, ""], baseline: Baseline) -> GuidedSDE:
+        drift = Drift(network, helps, baseline, turn.leaving.anchoring)
         return GuidedSDE(drift, bridges.prior, turn.direction)
 
     def compile_simulation(turn: Turn) -> None:
-        untrained = sde_of(turn.network, np.array(False))
+        untrained = sde_of(turn.network, np.array(False), regression.examples.baseline)
         turn.carry(untrained, pairs.starts[:1])
         control_energy(untrained, bridges.paths, pairs.frames, settings.problem.sigma)
 
     with turn.phase("matching"):
         regression = DriftRegression.on(
-            bridges.paths, pairs.frames, pairs.held_back, settings.problem, settings.mixes
+            bridges.paths,
+            pairs.frames,
+            pairs.held_back,
+            settings.problem,
+            settings.mixes,
+            settings.structure,
         )
     with turn.phase("matching", compile_simulation):
         regressed = regression.solve(turn.network, settings.schedule, turn.rng)
     with turn.phase("simulation"):
-        sde = _with_right_spread(turn, sde_of(regressed.network, regressed.helps))
+        sde = _with_right_spread(
+            turn, sde_of(regressed.network, regressed.helps, regressed.baseline)
+        )
         return with_own_field(turn, sde), regressed
 
 

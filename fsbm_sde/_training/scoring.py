@@ -64,7 +64,7 @@ def _pair_error(turn: Turn, sde: GuidedSDE) -> float | None:
     if (held_out := turn.setup.held_out) is None:
         return None
     starts, partners = (np.asarray(held_out.source), np.asarray(held_out.target))[:: turn.order]
-    misses = turn.carry(sde, starts) - partners
+    misses = (turn.carry(sde, starts) - partners) * turn.settings.units.lengths
     return float(np.sqrt(np.mean(np.sum(misses**2, axis=1))))
 
 
@@ -75,12 +75,13 @@ def _path_scores(turn: Turn, sde: GuidedSDE) -> tuple[float | None, float | None
         return None, None, None
     truth = at_scored_times(held_out)[:, :: turn.order]
     truth = truth[turn.rng.permutation(len(truth))[:_SCORED_ROUTES]]
-    starts = truth[:, 0].astype(np.float32)
-    paths = turn.simulate(sde, starts.repeat(_DRAWS, axis=0), SCORED_TIMES)
+    starts, units = truth[:, 0].astype(np.float32), turn.settings.units.lengths
+    paths = units * turn.simulate(sde, starts.repeat(_DRAWS, axis=0), SCORED_TIMES)
+    truth = units * truth
     ours = path_energies(paths.reshape(len(truth), _DRAWS, *truth.shape[1:]), truth)
     if known is None or not known.are_routes:
         return float(ours.mean()), None, None
     routes = at_scored_times(known)[:, :: turn.order]
-    copied = path_energies(copies(routes, starts, _DRAWS, turn.rng), truth)
+    copied = path_energies(units * copies(routes, starts, _DRAWS, turn.rng), truth)
     error = float(np.std(ours - copied, ddof=1) / np.sqrt(len(truth))) if len(truth) > 1 else None
     return float(ours.mean()), float(copied.mean()), error

@@ -1,47 +1,45 @@
 """`init`: from the user's input to the state before the first round."""
 
+import dataclasses
 import time
-import warnings
 from typing import Unpack, cast
 
 import jax
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from .._arrays.checks import as_key, check_same_dim
-from .._arrays.columns import column_names, matched_names
+from .._arrays.checks import as_key
 from .._arrays.distances import energy_distance, energy_noise
 from .._arrays.random import host_rng, next_key
-from .._arrays.sides import read_sides
 from .._arrays.storage import FORMAT_VERSION
 from .._arrays.types import Data, HostPoints, Sampler
+from .._comparison.repeats import originals
 from .._coupling.base import AbstractCoupling, Rows
 from .._coupling.end_regression import regress_ends
-from .._coupling.known_pairs import couple_with_known, locate
+from .._coupling.known_pairs import couple_with_known
 from .._coupling.route_plan import fit_router, straightened
 from .._defaults.options import Options
 from .._defaults.pair_trial import PairTrial
 from .._defaults.settings import Settings
 from .._defaults.settle import settle
+from .._defaults.units import Units
 from .._model.model import Model
-from .._paths.coverage import uncovered_share
-from .._paths.keypoints import Keypoints, matched_to, reversed_in_time
+from .._paths.keypoints import Keypoints, reversed_in_time
 from .._sde.anchoring import Anchored, Markov, Remainder
 from .._sde.networks import build_network
 from .fit_state import SCORED_ROWS, Setup, Side, State
 from .history import History
+from .inputs import read_inputs
 
-_SAMPLER_DRAWS = 32768
-_LEAST_ROWS_TO_HOLD_BACK = 50
-_NEARLY_ALL = 0.95
-_REORDERED = {"columns": "the target's are matched by name, and outputs have the source's order"}
+_FEW_HELD_BACK = 10  # A small set gives up a fifth of its rows, to come near this many.
 
 
-def _hold_back(rows: int, known: Rows, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
-    held = rng.permutation(rows) < (rows // 10 if rows >= _LEAST_ROWS_TO_HOLD_BACK else 0)
+def _hold_back(x: HostPoints, known: Rows, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
+    rows, first = len(x), originals(x)
+    held = rng.permutation(rows) < max(rows // 10, min(-(-(rows - 1) // 5), _FEW_HELD_BACK))
     if len(known) < rows / 2:  # Scarce pairs are too precious to hold back.
-        held[known] = False
-    return held
+        held[first[known]] = False
+    return held[first]  # Or a row's repeats would vouch for it.
 
 
 def _coupled_sides(
@@ -64,7 +62,7 @@ def _coupled_sides(
 
     def side(here: int) -> Side:
         x, far = samples[here], samples[1 - here]
-        held_back = _hold_back(len(x), known[here], rng) & settings.early_stopping
+        held_back = _hold_back(x, known[here], rng) & settings.early_stopping
         if not settings.drift.sees_start:
             return Side(x, known[here], coupled[here], held_back, Markov(), None)
         ends, partners = far[coupled[1 - here]], far[known[1 - here]]
@@ -85,10 +83,16 @@ def _routed_sides(
         router = fit_router(routes, starts, ends, rng)
         if settings.problem.objective.neighbours == 0:  # Only feedback heeds the way between.
             router = straightened(router)
-        held_back = _hold_back(len(starts), none, rng) & settings.early_stopping
+        held_back = _hold_back(starts, none, rng) & settings.early_stopping
         return Side(starts, none, none, held_back, router, None)
 
     return side(*samples, routes), side(samples[1], samples[0], reversed_in_time(routes))
+
+
+def _leave_one_out_error(pairs: PairTrial | None, units: Units) -> float | None:
+    if pairs is None or pairs.misses is None:
+        return None
+    return float(np.sqrt(np.mean(np.sum((pairs.misses * units.lengths) ** 2, axis=1))))
 
 
 def init(
@@ -116,35 +120,17 @@ def first_state(
 ) -> State:
     """`init`, with the defaults that went with this version of the file format."""
     began = time.perf_counter()
-    rng, held_out = host_rng(as_key(key)), options.get("held_out")
-    columns = matched_names(source, target)
-    is_reordered = columns[1] != column_names(target)
-    source, target = read_sides(source, target, _SAMPLER_DRAWS, rng)
-    keypoints, held_out = (
-        None if given is None else matched_to(given, columns, name)
-        for name, given in {"keypoints": keypoints, "held_out": held_out}.items()
-    )
-    for name, given in {"keypoints": keypoints, "held_out": held_out}.items():
-        if given is not None:
-            check_same_dim(**{"source": source, name: given.source})
-
-    dim, known, pairs = source.shape[1], (np.zeros(0, int), np.zeros(0, int)), None
-    uncovered = None if keypoints is None else uncovered_share(source, keypoints)
-    if uncovered is not None and uncovered > _NEARLY_ALL:
-        warnings.warn(
-            f"{uncovered:.0%} of the source lies far from every keypoint. Check that the keypoints "
-            "start in the source, and not in the target, and that they are in its units.",
-            stacklevel=2,
-        )
+    rng = host_rng(as_key(key))
+    given = {name: value for name, value in options.items() if value is not None}
+    inputs = read_inputs(source, target, keypoints, given, defaults, rng)
+    samples, known, keypoints = inputs.samples, inputs.known, inputs.keypoints
+    dim, pairs = samples[0].shape[1], None
     if keypoints is not None and not keypoints.are_routes:
-        source, i = locate(source, np.asarray(keypoints.source))
-        target, j = locate(target, np.asarray(keypoints.target))
-        complete = len(np.unique(i)) == len(source) and len(np.unique(j)) == len(target)
-        known, pairs = (i, j), PairTrial.make(source, target, keypoints, complete, rng)
-    samples, error = (source, target), None if pairs is None else pairs.error
+        complete = [len(np.unique(rows)) for rows in known] == list(map(len, samples))
+        pairs = PairTrial.make(*samples, keypoints, complete, rng)
 
     with jax.enable_x64(False):
-        settings = settle(options, source, target, keypoints, pairs, defaults)
+        settings = settle(options, *samples, keypoints, pairs, inputs.units, defaults)
         in_size = settings.drift.input_vectors * dim
         network = build_network(settings.network, in_size, dim, next_key(rng))
         if settings.coupling is None:
@@ -152,21 +138,23 @@ def first_state(
         else:
             sides = _coupled_sides(samples, known, settings.coupling, settings, rng)
 
-    setup = Setup(settings, *sides, held_out, network, int(rng.integers(2**63)))
-    scored = [x[rng.permutation(len(x))[:SCORED_ROWS]] for x in samples]
+    first, last = (
+        dataclasses.replace(side, layout=layout, borrowed=borrowed)
+        for side, layout, borrowed in zip(sides, inputs.layouts, inputs.borrowed, strict=True)
+    )
+    setup = Setup(settings, first, last, inputs.held_out, network, int(rng.integers(2**63)))
+    scored = [x[rng.permutation(len(x))[:SCORED_ROWS]] for x in (first.own_rows, last.own_rows)]
     history = History(
         settings=settings.describe(),
         rounds=(),
         initial_distance=energy_distance(*scored),
         distance_floor=3 * max(energy_noise(x, min(map(len, scored))) for x in scored),
-        leave_one_out_error=None if error is None else error * dim**0.5,
-        uncovered=uncovered,
+        leave_one_out_error=_leave_one_out_error(pairs, inputs.units),
+        uncovered=inputs.uncovered,
         setup_seconds=time.perf_counter() - began,
         route_trial=settings.route_trial,
-        reasons=settings.reasons | (_REORDERED if is_reordered else {}),
+        reasons=settings.reasons | inputs.notes,
     )
-    sigma = settings.problem.sigma
-    model = Model(
-        None, None, sigma, settings.solver, settings.solver_steps, columns, settings.scan_kind
-    )
+    solver, steps = settings.solver, settings.solver_steps
+    model = Model(None, None, settings.sigma, solver, steps, inputs.columns, settings.scan_kind)
     return State(model, history, setup)

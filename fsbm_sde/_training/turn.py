@@ -6,17 +6,27 @@ import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from .._arrays.checks import check_finite
 from .._arrays.devices import block_rows
 from .._arrays.threads import meanwhile
 from .._arrays.types import Direction, HostPaths, HostPoints, HostTimes
 from .._defaults.settings import Settings
+from .._objective.in_units import prior_in_units
 from .._sde.drift import Network
 from .._sde.guided import GuidedSDE
+from .._sde.layout import PriorInUnits
 from .._sde.simulation import SIMULATION_BLOCK, simulate_guided
 from .._sde.solve import build_solver
 from .fit_state import Setup, Side, State
+
+_MOST_DIM_FOR_WHOLE_BLOCKS = 64
+
+
+def in_training_units(sde: GuidedSDE, units: Float[np.ndarray, " dim"]) -> GuidedSDE:
+    drift = dataclasses.replace(sde.learned, layout=None)
+    return GuidedSDE(drift, prior_in_units(sde.prior, units), sde.direction)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,12 +54,17 @@ class Turn:
 
     @classmethod
     def after(cls, state: State) -> "Turn":
-        setup, model, index = state._setup, state.model, len(state.history.rounds)
+        return cls.of(state, len(state.history.rounds))
+
+    @classmethod
+    def of(cls, state: State, index: int) -> "Turn":
+        setup, model = state._setup, state.model
         direction: Direction = "backward" if index % 2 else "forward"
         order = -1 if index % 2 else 1
         leaving, arriving = (setup.source, setup.target)[::order]
         own, opposite = (model.forward, model.backward)[::order]
         network = setup.first_network if own is None else own.learned.network
+        opposite = opposite and in_training_units(opposite, setup.settings.units.lengths)
         rng = np.random.default_rng([setup.seed, index])
         return cls(setup, index, direction, leaving, arriving, network, opposite, rng)
 
@@ -62,22 +77,35 @@ class Turn:
         """The step of a slice that turns forward order into this direction's, or back."""
         return 1 if self.direction == "forward" else -1
 
+    def in_user_units(self, sde: GuidedSDE) -> GuidedSDE:
+        side = self.setup.source if sde.direction == "forward" else self.setup.target
+        prior = sde.prior.inner if isinstance(sde.prior, PriorInUnits) else sde.prior
+        return GuidedSDE(dataclasses.replace(sde.learned, layout=side.layout), prior, sde.direction)
+
+    @property
+    def block(self) -> int:
+        """The rows of one simulation: fewer only where few bridges have many columns."""
+        most = block_rows(SIMULATION_BLOCK)
+        is_wide = self.leaving.samples.shape[1] > _MOST_DIM_FOR_WHOLE_BLOCKS
+        return min(most, 1 << (self.settings.bridges - 1).bit_length()) if is_wide else most
+
     def simulate(self, sde: GuidedSDE, x: HostPoints, own_times: HostTimes) -> HostPaths:
-        """Simulates whole blocks, so that one compilation serves the fit."""
-        padded = x[np.arange(max(len(x), block_rows(SIMULATION_BLOCK))) % len(x)]
+        """Simulates whole blocks in the user's units, so that one compilation serves the model."""
+        units = self.settings.units.lengths
         paths = simulate_guided(
-            sde,
-            self.settings.problem.sigma,
-            padded,
+            self.in_user_units(sde),
+            self.settings.sigma,
+            units * x[np.arange(max(len(x), self.block)) % len(x)],
             own_times.astype(np.float32),
             self.rng,
             solver=build_solver(self.settings.solver, self.settings.scan_kind),
             steps=self.settings.solver_steps,
             mesh=self.settings.mesh,
+            block=self.block,
         )
         remedy = "Raise `solver_steps`, or lower the guidance's strength or the learning rate."
         check_finite(paths, f"The {sde.direction} simulation", remedy)
-        return paths[: len(x)]
+        return paths[: len(x)] / units
 
     def carry(self, sde: GuidedSDE, x: HostPoints) -> HostPoints:
         """Where the SDE takes each row."""

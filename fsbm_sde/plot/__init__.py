@@ -5,6 +5,7 @@ Data of more than two dimensions is projected on its two principal components.
 """
 
 from ._animation import animation
+from ._arrival import arrivals
 from ._guidance import guidance_field
 from ._history import history
 from ._pairing import pairing
@@ -13,6 +14,7 @@ from ._populations import directional_similarity, principal_components
 
 __all__ = [
     "animation",
+    "arrivals",
     "directional_similarity",
     "guidance_field",
     "history",

@@ -5,13 +5,12 @@ import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._defaults.settle import settle
 
-from ..cases import SOURCE, TARGET, Herd
+from ..cases import SOURCE, TARGET, Herd, settled
 
 
 def test_a_mild_prior_gets_no_hold():
-    settings = settle({"prior": Herd(), "sigma": 1.0}, SOURCE, TARGET, None, None)
+    settings = settled({"prior": Herd(), "sigma": 1.0}, SOURCE, TARGET)
     assert settings.hold is None and "without one" in settings.reasons["hold"]
 
 
@@ -20,6 +19,6 @@ def test_polarization_gets_one_unless_it_would_undo_a_cost(costs):
     task = fsbm.tasks.opinions(32)
     sides = (np.asarray(side(jr.key(0), 1024)) for side in (task.source, task.target))
     options = {"prior": task.prior, "sigma": task.sigma, "costs": costs}
-    settings = settle(options, *sides, None, None)
+    settings = settled(options, *sides)
     assert (settings.hold is None) == (costs is not None)
     assert "would miss the target" in settings.reasons["hold"]

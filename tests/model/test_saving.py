@@ -76,6 +76,18 @@ def test_files_of_format_4_still_give_their_samples():
     assert storage.read(folder / "model.fsbm")["run"]["rounds"][1].energy > 0
 
 
+@pytest.mark.parametrize("name", ["table", "wide"])
+def test_files_of_format_5_still_give_their_samples(name):
+    folder = KEPT.with_name("format_5")
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    model = fsbm.load(folder / f"{name}.fsbm")
+    found = model.trajectories(expected["x"], [0.4, 1], key=cases.KEY)
+    np.testing.assert_allclose(found, expected["paths"], rtol=1e-3, atol=1e-3)
+    drift = model.forward.learned
+    added = (drift.layout, drift.baseline.shapes) if name == "table" else (drift.baseline.span,)
+    assert all(part is not None for part in added)
+
+
 @pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("kind", ["markov", "anchored", "remainder"])
 def test_each_kind_of_drift_opens_under_its_old_name_and_its_new_one(version, kind):

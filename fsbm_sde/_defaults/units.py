@@ -1,0 +1,145 @@
+"""Each column's share of the noise. Training divides the columns by these units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._arrays.checks import as_sigma
+from .._arrays.columns import Columns, are_names, in_order
+from .._arrays.types import HostPoints
+from .._paths.keypoints import Keypoints
+from .._sde.priors import Brownian
+
+PerColumn = Float[np.ndarray, " dim"]
+
+# The last step leaves noise of a thirtieth of sigma: at this sigma, under 1% of a column's spread.
+_MOST_SIGMA_OVER_SPREAD = 4.0
+_LEAST_SHARE = 0.1  # With less noise, a narrow side cannot fan out into a wide one's modes.
+_SPECTRUM_ORDER, _SPECTRUM_GAP = 0.8, 10.0
+_ROWS_FOR_QUANTILES = 8192
+
+
+class Units(NamedTuple):
+    """Column j has the noise `sigma * lengths[j]`, or none if it is `still`.
+
+    Attributes:
+        sigma: The user's, or a default lower than usual. None leaves it to the usual choice.
+    """
+
+    lengths: PerColumn
+    still: Bool[np.ndarray, " dim"]
+    sigma: float | None = None
+    reason: str = ""
+
+    @classmethod
+    def of(cls, sigmas: PerColumn, reason: str = "") -> "Units":
+        still = sigmas == 0
+        sigma = float(np.sqrt(np.mean(sigmas[~still] ** 2)))
+        return cls(np.where(still, 1, sigmas / sigma).astype(np.float32), still, sigma, reason)
+
+    def sigmas(self, sigma: float) -> Float[np.ndarray, "*dim"]:
+        """The noise in the user's units: one number, unless the columns differ."""
+        if np.all(self.lengths == 1) and not self.still.any():
+            return np.asarray(sigma, np.float32)
+        return np.where(self.still, 0, sigma * self.lengths).astype(np.float32)
+
+
+def constant_columns(x: HostPoints) -> Bool[np.ndarray, " dim"]:
+    return x.min(0) == x.max(0)
+
+
+def moves_freely(given: dict[str, Any], keypoints: Keypoints | None) -> bool:
+    """Whether nothing could bend a path into a column that is constant at both ends."""
+    has_routes = keypoints is not None and keypoints.are_routes
+    steered = given.get("costs") or "objective" in given or given.get("guidance", "none") != "none"
+    return not (has_routes or steered) and type(given.get("prior", Brownian())) is Brownian
+
+
+def _given_units(sigma: Any, names: Columns, may_be_still: Bool[np.ndarray, " dim"]) -> Units:
+    dim = len(may_be_still)
+    sigmas = as_sigma(sigma, dim)
+    if sigmas.ndim == 0:
+        return Units(np.ones(dim, np.float32), np.zeros(dim, bool), float(sigmas))
+    if hasattr(sigma, "iloc") and are_names(labels := tuple(map(str, sigma.index))):
+        sigmas = in_order(sigmas, labels, names, "sigma", "`source`")
+    if (stuck := (sigmas == 0) & ~may_be_still).any():
+        raise ValueError(
+            f"`sigma` is 0 in column {stuck.argmax()}. Pass a number greater than zero. Only a "
+            "column that is constant on both sides may have none, and only without a prior, costs "
+            "or routes."
+        )
+    return Units.of(sigmas)
+
+
+def _is_spectrum(spreads: PerColumn) -> bool:
+    """Whether the spreads fall steadily from column to column, as principal components' do."""
+    if len(spreads) < 3:
+        return False
+    order = np.corrcoef(np.argsort(-spreads), np.arange(len(spreads)))[0, 1]
+    gaps = -np.diff(np.log(np.sort(spreads)[::-1]))
+    return order >= _SPECTRUM_ORDER and np.quantile(gaps, 0.9) < np.log(_SPECTRUM_GAP)
+
+
+def _narrowest_bulk(*sides: HostPoints) -> PerColumn:
+    """The least spread on either side, outliers apart. A constant side is met exactly anyway."""
+    thinned = [x[:: -(-len(x) // _ROWS_FOR_QUANTILES)].astype(np.float64) for x in sides]
+    deciles = [np.ptp(np.quantile(x, [0.1, 0.9], axis=0), axis=0) / 2.56 for x in thinned]
+    spreads = np.array([*deciles, *(x.std(0) for x in thinned)])
+    return np.where(spreads > 0, spreads, np.inf).min(0)
+
+
+def _spreads(source: HostPoints, target: HostPoints, keypoints: Keypoints | None) -> PerColumn:
+    spreads = np.sqrt((source.var(0, dtype=np.float64) + target.var(0, dtype=np.float64)) / 2)
+    if keypoints is not None and keypoints.are_routes and spreads.any():
+        # A narrow door is no sign of other units, if the routes range widely in that direction.
+        ranged = np.asarray(keypoints.paths).std((0, 1), dtype=np.float64)
+        share = ranged / (np.linalg.norm(ranged) or 1.0)
+        spreads = np.maximum(spreads, share * np.linalg.norm(spreads))
+    sizes = np.maximum(np.abs(source).max(0), np.abs(target).max(0))
+    least = np.maximum(200 * np.spacing(sizes), 1e-12)  # Lest rounding pass for variation.
+    return np.where(spreads > 0, np.maximum(spreads, least), 0)
+
+
+def _usual_units(
+    source: HostPoints, target: HostPoints, keypoints: Keypoints | None, still: np.ndarray
+) -> Units:
+    spreads, ones = _spreads(source, target, keypoints), np.ones(len(still), np.float32)
+    varies = spreads > 0
+    if not varies.any():
+        return Units(ones, np.zeros_like(still))
+    usual = 0.5 * np.sqrt(np.mean(spreads[varies] ** 2))
+    sigmas, reason = np.full(len(spreads), usual), ""
+    if usual > _MOST_SIGMA_OVER_SPREAD * spreads[varies].min():
+        if _is_spectrum(spreads[varies]):
+            sigmas[varies] = np.minimum(usual, _MOST_SIGMA_OVER_SPREAD * spreads[varies])
+            reason = "the columns fall in spread like principal components, so most share one"
+        else:
+            sigmas[varies] = 0.5 * spreads[varies]
+            reason = "in proportion to each column's spread, since their units seem to differ"
+    if keypoints is None:
+        most = 2 * _MOST_SIGMA_OVER_SPREAD * _narrowest_bulk(source, target)
+        if np.any(most < sigmas):
+            sigmas = np.clip(most, _LEAST_SHARE * sigmas, sigmas)
+            reason = reason or "less where the usual noise would blur one side of a column"
+    if not reason:
+        return Units(ones, still, None, "none in the constant columns" if still.any() else "")
+    return Units.of(np.where(still, 0, sigmas), reason)
+
+
+def choose_units(
+    given: dict[str, Any],
+    source: HostPoints,
+    target: HostPoints,
+    keypoints: Keypoints | None,
+    names: Columns,
+    by_column: bool,
+) -> Units:
+    """Without `by_column`, the default is one noise for all columns."""
+    still = constant_columns(source) & constant_columns(target) & moves_freely(given, keypoints)
+    if "sigma" in given:
+        return _given_units(given["sigma"], names, still)
+    if not by_column:
+        return Units(np.ones(len(still), np.float32), np.zeros_like(still))
+    units = _usual_units(source, target, keypoints, still)
+    return units if keypoints is None else units._replace(sigma=None)  # Keypoints set its size.

@@ -1,0 +1,41 @@
+"""How the user's columns relate to the space of training, where the noise is alike in all."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from .._arrays.storage import storable
+from .._arrays.types import AnyArray, Point, Time
+from .priors import AbstractPrior
+
+
+@storable
+class Layout(eqx.Module):
+    """The columns of one direction.
+
+    Attributes:
+        units: Each column's length, in the user's units, of one unit of training.
+        pinned: The columns that are constant on the far side.
+        still: Those that are constant on the near side too, and have no noise.
+        first: A row of the near side, which holds its constants.
+        last: One of the far side.
+    """
+
+    units: Float[AnyArray, " dim"]
+    pinned: Bool[AnyArray, " dim"]
+    still: Bool[AnyArray, " dim"]
+    first: Float[AnyArray, " dim"]
+    last: Float[AnyArray, " dim"]
+
+    def outward(self, trained: Point, where_still: Point) -> Point:
+        return jnp.where(self.still, where_still, self.units * trained)
+
+
+class PriorInUnits(AbstractPrior):
+    """The user's prior, as training sees it."""
+
+    inner: AbstractPrior
+    units: Float[AnyArray, " dim"]
+
+    def __call__(self, t: Time, x: Point) -> Point:
+        return self.inner(t, self.units * x) / self.units

@@ -1,0 +1,152 @@
+"""Measures how one direction's outputs differ from the side that they should reach."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import chdtri
+
+from .._arrays.distances import nearest
+from .._arrays.seeding import kmeans_seeds
+from .._arrays.types import HostPoints
+from .._comparison.classifier import Separation, scores_by_sign, separation
+from .._comparison.columns import ColumnGaps, compare_columns
+from .._comparison.neighbours import Neighbours, standardised
+from .._comparison.repeats import originals
+from .._coupling.base import Rows
+from .._sde.guided import GuidedSDE
+from .fit_state import SCORED_ROWS, Side
+from .turn import Turn
+
+CHANCE = 0.005  # Of each false alarm.
+LEAST_ROWS = 6
+_MOST_OUTPUTS, _MOST_GOAL_ROWS, _NUMBERS = 2048, 8192, 2**17
+_LEAST_HELD_BACK = 30
+_CELLS, _ROWS_IN_A_CELL, _MOST_MOVED_SHARE = 12, 25, 0.1
+
+
+class Excess(NamedTuple):
+    """How many of some rows show a sign, and how many real ones do."""
+
+    found: int
+    rows: int
+    usual: float
+
+    @classmethod
+    def of(cls, ours: Bool[np.ndarray, " _n"], real: Bool[np.ndarray, " _m"]) -> "Excess":
+        return cls(int(ours.sum()), len(ours), float((real.sum() + 0.5) / len(real)))
+
+    @property
+    def share(self) -> float:
+        return self.found / max(self.rows, 1)
+
+    def exceeds(self, allowance: float) -> bool:
+        """Whether ours are more by this share, and by more than chance."""
+        expected = self.usual * self.rows
+        is_clear = self.found - expected > 3 * np.sqrt((self.found + expected) * (1 - self.usual))
+        return bool(is_clear and self.share > self.usual + allowance)
+
+
+class Geometry(NamedTuple):
+    """What the two sets show as wholes. `separations` are on all rows, then on held-back ones."""
+
+    separations: list[Separation]
+    strays: Excess
+    unreached: Excess
+    copies: Excess
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Measured:
+    """One direction's measurements, in the units of training.
+
+    Attributes:
+        goal: Rows of the far side, in the shares that the coupling sends the near side to.
+        moved_share: How much of the near side would have to change cluster to meet the far side's
+            own shares; 0 unless that is clear.
+        geometry: None with too few rows.
+    """
+
+    outputs: HostPoints
+    goal: HostPoints
+    moved_share: float
+    columns: ColumnGaps
+    geometry: Geometry | None
+
+
+def _held_back_first(side: Side, most: int, rng: np.random.Generator) -> Rows:
+    rows = rng.permutation(len(side.own_rows))
+    return rows[np.argsort(~side.held_back[rows], kind="stable")][:most]
+
+
+def _intended_weights(turn: Turn, goal: Rows) -> tuple[Float[np.ndarray, " _rows"], float]:
+    """For a drift that keeps its coupling: each goal row's weight there, and `moved_share`."""
+    leaving, arriving = turn.leaving, turn.arriving
+    rows = min(len(leaving.samples), len(goal))
+    count = min(_CELLS, rows // _ROWS_IN_A_CELL)
+    if count < 2 or not (leaving.anchoring.sees_start and len(leaving.coupled)):
+        return np.ones(len(goal)), 0.0
+    x = arriving.samples[goal[:SCORED_ROWS]]
+    centres = x[kmeans_seeds(x, count, first=0, trials=4, rng=turn.rng)]
+    starts, ends = leaving.coupled[:_MOST_GOAL_ROWS], arriving.coupled[:_MOST_GOAL_ROWS]
+    cells, reached = (nearest(arriving.samples[rows], centres)[0] for rows in (goal, ends))
+    # A relaxed plan draws some starts more often than others, but each sets out once.
+    intended = np.bincount(reached, 1 / np.bincount(starts)[starts], count)
+    intended, real = intended / intended.sum(), np.bincount(cells, minlength=count) / len(goal)
+    moved = float(np.abs(intended - real).sum() / 2)
+    chi_squared = rows * np.sum((intended - real) ** 2 / (intended + real + 1e-12))
+    if moved < _MOST_MOVED_SHARE or chi_squared < chdtri(count - 1, CHANCE):
+        return np.ones(len(goal)), 0.0
+    return intended[cells] / real[cells], moved
+
+
+def _without_repeats(x: HostPoints) -> Rows:
+    """Repeats would give a set away. Stopping early keeps a much repeated row the likelier."""
+    first = np.unique(originals(x))
+    return first[first < len(first)] if len(first) < len(x) else first
+
+
+def _neighbours(outputs: HostPoints, goal: HostPoints) -> tuple[np.ndarray, Neighbours]:
+    rows = min(len(outputs), len(goal), SCORED_ROWS)
+    both = standardised(outputs[:rows], goal[:rows])
+    return both, Neighbours.of(both)
+
+
+def _geometry(turn: Turn, outputs: HostPoints, starts: Rows, goal: Rows, whole: Rows) -> Geometry:
+    leaving, arriving = turn.leaving, turn.arriving
+    kept = _without_repeats(leaving.samples[starts])
+    outputs, starts, is_thinned = outputs[kept], starts[kept], len(goal) < len(whole)
+    goal, whole = (rows[_without_repeats(arriving.samples[rows])] for rows in (goal, whole))
+    both, near = _neighbours(outputs, arriving.samples[goal])
+    scores, rows = scores_by_sign(both, near), both.shape[1]
+    held = np.stack([leaving.held_back[starts[:rows]], arriving.held_back[goal[:rows]]])
+    judged = [np.ones_like(held), *[held] * bool(held.sum(1).min() >= _LEAST_HELD_BACK)]
+    is_new = ~np.isin(starts[:rows], leaving.known)  # A known pair should reach its partner.
+    copies = Excess.of(near.copies()[0, is_new], near.copies()[1])
+    strays = Excess.of(near.alone()[0], near.outliers())
+    if is_thinned:
+        near = _neighbours(outputs, arriving.samples[whole])[1]
+    is_missed = near.alone()[1]
+    if is_thinned:  # Other shares leave groups short of outputs, but not far from them.
+        is_missed &= near.other[1, :, 0] > 2 * near.own[1, :, -1]
+    unreached = Excess.of(is_missed, near.outliers())
+    return Geometry([separation(scores, used) for used in judged], strays, unreached, copies)
+
+
+def measure_arrival(turn: Turn, sde: GuidedSDE) -> Measured:
+    """Held-back rows come first. Where they are too few to show a fault, the others join them."""
+    leaving, arriving, dim = turn.leaving, turn.arriving, turn.leaving.samples.shape[1]
+    starts = _held_back_first(leaving, _MOST_OUTPUTS if dim <= 16 else SCORED_ROWS, turn.rng)
+    if np.all(
+        leaving.samples[starts] == leaving.samples[0]
+    ):  # One point gives any number of draws.
+        starts = np.resize(starts, SCORED_ROWS)
+    most = int(np.clip(_NUMBERS // dim, SCORED_ROWS, _MOST_GOAL_ROWS))
+    whole = _held_back_first(arriving, most, turn.rng)
+    weights, moved_share = _intended_weights(turn, whole)
+    goal = whole[turn.rng.random(len(whole)) * weights.max() < weights]
+    outputs, wanted = turn.carry(sde, leaving.samples[starts]), arriving.samples[goal]
+    has_rows = min(len(starts), len(goal)) >= LEAST_ROWS
+    geometry = _geometry(turn, outputs, starts, goal, whole) if has_rows else None
+    return Measured(outputs, wanted, moved_share, compare_columns(outputs, wanted), geometry)

@@ -1,0 +1,101 @@
+"""The check of a finished fit."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from .._arrays.columns import are_names
+from .._arrays.threads import map_in_threads
+from .._arrays.types import HostPoints
+from .arrival import LEAST_ROWS, measure_arrival
+from .findings import Findings
+from .fit_state import SCORED_ROWS, Setup, State
+from .history import Arrival, History
+from .turn import Turn, in_training_units
+
+_KEPT_COLUMNS = 8
+_AFTER_ANY_ROUND = 2**30  # An even index, so that the check draws numbers of its own.
+_MOST_MEAN_ERROR = 1.5  # In squared spreads. A classifier's AUC can then pass 0.8.
+
+
+def _inspect(state: State, direction: int) -> tuple[Arrival, list[str]]:
+    turn, model = Turn.of(state, _AFTER_ANY_ROUND + direction), state.model
+    units, sde = turn.settings.units.lengths, model._sde(turn.direction)
+    measured = measure_arrival(turn, in_training_units(sde, units))
+    named = next(filter(are_names, model.columns[:: -turn.order]), None)
+    names = [repr(name) for name in named] if named else list(map(str, range(len(units))))
+    kept, geometry = measured.columns.worst_first()[:_KEPT_COLUMNS], measured.geometry
+    arrival = Arrival(
+        direction=turn.direction,
+        columns=tuple(named[j] if named else f"column {j}" for j in kept),
+        outputs=(measured.outputs * units)[:, kept],
+        goal=(measured.goal * units)[:, kept],
+        rows=min(len(measured.outputs), len(measured.goal)),
+        auc=None if geometry is None else geometry.separations[0].auc,
+    )
+    return arrival, list(Findings(turn, measured, names, bool(sde.learned.uses_network)))
+
+
+def _independent_columns(x: HostPoints) -> float:
+    """How many uncorrelated columns would hold as much: (Σ λ)² / Σ λ², of the correlations."""
+    x = x[:SCORED_ROWS, np.ptp(x[:SCORED_ROWS], axis=0) > 0].astype(np.float64)
+    rows, dim = x.shape
+    if dim == 0:
+        return 0.0
+    x = (x - x.mean(0)) / x.std(0)
+    squares = np.sum((x @ x.T if rows < dim else x.T @ x) ** 2) / rows**2
+    return dim**2 / max(squares - dim * (dim - 1) / (rows - 1), dim)
+
+
+def _too_few_rows(setup: Setup) -> Iterator[str]:
+    """The rows that a fit has seen cannot show the error that it shares with them."""
+    sides = [setup.source.own_rows, setup.target.own_rows]
+    rows, dim = [len(x) for x in sides], sides[0].shape[1]
+    fewest = min((len(x) for x in sides if np.ptp(x, axis=0).any()), default=LEAST_ROWS)
+    if fewest < LEAST_ROWS:
+        yield f"With only {fewest} rows on a side, the fit cannot be checked. Bring more rows."
+        return
+    is_paired = len(setup.source.known) >= max(rows)
+    if is_paired or sum(dim / count for count in rows) <= _MOST_MEAN_ERROR:
+        return
+    if sum(_independent_columns(x) / len(x) for x in sides) > _MOST_MEAN_ERROR:
+        yield (
+            f"{rows[0]} and {rows[1]} rows are too few for {dim} columns that vary so "
+            "independently: the sampling error of their means alone sets the outputs apart from "
+            "fresh samples. Bring more rows, or keep fewer columns."
+        )
+
+
+def _copying_wins(history: History) -> Iterator[str]:
+    for record in history.rounds[-2:]:
+        ours, copying, error = record.path_score, record.copying_score, record.score_error
+        if ours is not None and copying is not None and error and ours > copying + 3 * error:
+            yield (
+                f"The {record.direction} SDE predicts the held-out routes worse than a copy of a "
+                f"nearby route does: its path energy score is {ours:.3g}, against {copying:.3g}. "
+                'Leave `sigma` and `coupling` to their defaults, and try `drift="routed"`. Check '
+                "too that the samples come from the same crowd as the routes."
+            )
+            return
+
+
+def check(state: State) -> History:
+    """Checks both directions of a fit, as `fit` does after its last round. It does not warn.
+
+    Returns:
+        The state's history, with its `problems` and `arrivals`.
+    """
+    began, history = time.perf_counter(), state.history
+    # Several hosts must simulate in one order.
+    each = map_in_threads if state._setup.settings.mesh is None else map
+    with jax.enable_x64(False):
+        arrivals, found = zip(*each(lambda way: _inspect(state, way), [0, 1]), strict=True)
+    problems = [*_too_few_rows(state._setup), *found[0], *found[1], *_copying_wins(history)]
+    problems += filter(None, [history.unsettled])
+    seconds = time.perf_counter() - began
+    return dataclasses.replace(
+        history, problems=tuple(problems), arrivals=arrivals, check_seconds=seconds
+    )

@@ -1,0 +1,95 @@
+"""The check of a finished fit, and its verdict."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fsbm_sde as fsbm
+from fsbm_sde._training.turn import Turn
+
+from .. import cases
+from ..cases import KEY, SOURCE, TARGET
+
+
+@pytest.fixture(scope="module")
+def state(model):
+    frames = (pd.DataFrame(x, columns=["mass", "charge"]) for x in (SOURCE, TARGET))
+    first = fsbm.init(*frames, key=KEY, bridges=256, coupling=fsbm.IndependentCoupling())
+    return dataclasses.replace(first, model=dataclasses.replace(model, columns=first.model.columns))
+
+
+def problems_if(state, spoil, monkeypatch):
+    """The problems, were the forward outputs these spoilt draws of the target."""
+    carry, rng = Turn.carry, np.random.default_rng(1)
+
+    def spoilt(turn, sde, x):
+        if turn.direction == "backward":
+            return carry(turn, sde, x)
+        modes = np.c_[np.ones(len(x)), rng.choice([-2, 2], len(x))]
+        return np.float32(spoil(modes + 0.5 * rng.normal(size=x.shape)))
+
+    monkeypatch.setattr(Turn, "carry", spoilt)
+    return fsbm.check(state).problems
+
+
+def test_a_good_fit_ends_with_a_good_verdict(fitted):
+    history = fitted("plain").history
+    assert history.problems == ()
+    assert str(history).endswith("Verdict: the fit worked. The check found no problem.")
+    assert [arrival.direction for arrival in history.arrivals] == ["forward", "backward"]
+    assert all(arrival.auc < 0.6 for arrival in history.arrivals)
+
+
+def test_a_state_has_no_verdict_before_its_check(state):
+    assert str(state.history).endswith("Verdict: none yet. `check(state)` gives one.")
+    with pytest.raises(ValueError, match="No round has trained"):
+        fsbm.check(fsbm.init(SOURCE[:20], TARGET[:20], key=KEY, sigma=5.0))
+
+
+def every_twentieth(y):
+    return (np.arange(len(y)) % 20 == 0)[:, None]
+
+
+SPOILT = {
+    "'mass', forward outputs are too narrow": lambda y: (y - [1, 0]) * [0.8, 1] + [1, 0],
+    "'charge', forward outputs are too wide": lambda y: y * [1, 3],
+    "'mass', forward outputs do not follow": lambda y: y + np.array([0.4, 0]),
+    "forward outputs lie in empty space": lambda y: y + 4 * every_twentieth(y) * [1, 0],
+    "of the target lies where no forward outputs arrive": np.abs,
+    "forward outputs are all but copies": lambda y: TARGET[: len(y)] + 1e-4 * y,
+    "A classifier tells forward": lambda y: np.c_[1 + y[:, 1] - 2 * np.sign(y[:, 1]), y[:, 1]],
+}
+
+
+@pytest.mark.parametrize("expected", SPOILT)
+def test_each_fault_is_named(state, expected, monkeypatch):
+    problems = problems_if(state, SPOILT[expected], monkeypatch)
+    assert any(expected in problem for problem in problems), problems
+    assert not any("backward" in problem for problem in problems)
+
+
+def test_true_draws_of_the_target_raise_nothing(state, monkeypatch):
+    assert problems_if(state, lambda y: y, monkeypatch) == ()
+
+
+def test_a_sigma_that_drowns_a_column_is_blamed_and_ends_the_report():
+    with pytest.warns(fsbm.FitWarning) as caught:
+        _, history = cases.plain(SOURCE * [1, 1e-3], TARGET * [1, 1e-3], sigma=1.0)
+    assert "In column 1" in history.problems[0] and "`sigma` drowns" in history.problems[0]
+    assert caught[0].filename == cases.__file__
+    assert str(history).splitlines()[-1].startswith(f"Verdict: the fit has {len(caught)} problems")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shares": "both"}, "`shares` is 'both'"),
+        ({"shares": "source"}, "needs pairs"),
+        ({"shares": "target", "drift": "routed"}, "would ignore `shares`"),
+    ],
+)
+def test_shares_that_would_be_ignored_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        fsbm.init(SOURCE, TARGET, key=KEY, **options)
