@@ -5,7 +5,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
-from scipy.stats import skew, wasserstein_distance
+from scipy.stats import wasserstein_distance
 from sklearn.datasets import load_breast_cancer
 
 import fsbm_sde as fsbm
@@ -57,9 +57,8 @@ def test_counts_keep_their_zeros_correlations_and_laws():
         return rng.poisson(rates * np.where(np.arange(50) < 10, factor, 1))
 
     source, target = cells(1), cells(3)
-    with pytest.warns(fsbm.FitWarning, match="one exact value.*RankLatent"):
-        outputs = moved(fit(source, target)[0], source)
-    assert not outputs[:, 45:].any() and np.mean(outputs < -0.5) < 0.002
+    outputs = moved(fit(source, target)[0], source)
+    assert not outputs[:, 45:].any() and (outputs == np.abs(outputs.round())).all()
 
     def correlation(x):
         return np.corrcoef(x[:, :45].T)[np.triu_indices(45, 1)].mean()
@@ -80,7 +79,9 @@ def test_without_its_network_the_drift_carries_skew_bounds_and_correlations():
     model, history = fit(normal(0, 1000, 4), target, network=Useless(), steps=10)
     outputs = moved(model, normal(2, 4000, 4))
     assert not any(record.uses_network for record in history.rounds)
-    assert skew(outputs[:, 0]) == pytest.approx(2, abs=0.5)
+    levels = [0.01, 0.1, 0.5, 0.9]
+    ours, theirs = (np.quantile(x[:, :2], levels, 0) for x in (outputs, target))
+    np.testing.assert_allclose(ours, theirs, atol=0.1)
     assert np.mean((outputs[:, :2] < -0.1).any(1) | (outputs[:, 1] > 3.1)) < 0.01
     np.testing.assert_allclose(np.corrcoef(outputs.T), np.corrcoef(target.T), atol=0.1)
 

@@ -45,7 +45,7 @@ class Units(NamedTuple):
         return np.where(self.still, 0, sigma * self.lengths).astype(np.float32)
 
 
-def constant_columns(x: HostPoints) -> Bool[np.ndarray, " dim"]:
+def _constant_columns(x: HostPoints) -> Bool[np.ndarray, " dim"]:
     return x.min(0) == x.max(0)
 
 
@@ -136,7 +136,7 @@ def choose_units(
     by_column: bool,
 ) -> Units:
     """Without `by_column`, the default is one noise for all columns."""
-    still = constant_columns(source) & constant_columns(target) & moves_freely(given, keypoints)
+    still = _constant_columns(source) & _constant_columns(target) & moves_freely(given, keypoints)
     if "sigma" in given:
         return _given_units(given["sigma"], names, still)
     if not by_column:

@@ -35,6 +35,11 @@ class Regression(eqx.Module):
         mean, linear, weights = (factors * a for a in (self.mean, self.linear, self.weights))
         return dataclasses.replace(self, mean=mean, linear=linear, weights=weights)
 
+    def as_identity(self) -> "Regression":
+        """The identity, in arrays of this map's shapes, so that it needs no new compilation."""
+        linear, weights = np.eye(len(self.mean), dtype=np.float32), 0 * self.weights
+        return dataclasses.replace(self, mean=self.centre, linear=linear, weights=weights)
+
     def predict(self, x: HostPoints) -> HostPoints:
         """The same map for many rows, on the host."""
         parts = []

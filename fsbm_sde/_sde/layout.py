@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float
 
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, Point, Time
+from .landing import Landing
 from .priors import AbstractPrior
 
 
@@ -15,14 +16,14 @@ class Layout(eqx.Module):
 
     Attributes:
         units: Each column's length, in the user's units, of one unit of training.
-        pinned: The columns that are constant on the far side.
-        still: Those that are constant on the near side too, and have no noise.
+        landing: The exact values of the far side.
+        still: The columns that are constant on both sides, and have no noise.
         first: A row of the near side, which holds its constants.
         last: One of the far side.
     """
 
     units: Float[AnyArray, " dim"]
-    pinned: Bool[AnyArray, " dim"]
+    landing: Landing
     still: Bool[AnyArray, " dim"]
     first: Float[AnyArray, " dim"]
     last: Float[AnyArray, " dim"]

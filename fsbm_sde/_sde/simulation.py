@@ -65,9 +65,9 @@ def simulate_block(
 
     offsets = solve(field, sigma, x - origins(grid[0]), grid, readout, solver, key)
     paths = offsets + jax.vmap(origins, out_axes=1)(readout.times)
-    if (layout := drift.layout) is not None:  # No step is short enough to land on a constant.
-        has_landed = (readout.times[:, None] == 1) & layout.pinned[None]
-        paths = jnp.where(has_landed[None], layout.last[None, None], paths)
+    if (layout := drift.layout) is not None:
+        landed = jax.vmap(jax.vmap(lambda point: layout.landing(point, sigma)))(paths)
+        paths = jnp.where(readout.times[None, :, None] == 1, landed, paths)
     # At the start, return x itself, free of the round trip's rounding.
     return replicate(jnp.where(readout.times[None, :, None] == 0, x[:, None], paths), mesh)
 

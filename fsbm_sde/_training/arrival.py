@@ -15,6 +15,7 @@ from .._comparison.columns import ColumnGaps, compare_columns
 from .._comparison.neighbours import Neighbours, standardised
 from .._comparison.repeats import originals
 from .._coupling.base import Rows
+from .._sde.anchoring import Remainder
 from .._sde.guided import GuidedSDE
 from .fit_state import SCORED_ROWS, Side
 from .turn import Turn
@@ -134,6 +135,24 @@ def _geometry(turn: Turn, outputs: HostPoints, starts: Rows, goal: Rows, whole: 
     return Geometry([separation(scores, used) for used in judged], strays, unreached, copies)
 
 
+def _carry_as_new(turn: Turn, sde: GuidedSDE, starts: Rows) -> HostPoints:
+    """A remainder drift's regression has seen its starts, so they set out from left-out guesses."""
+    leaving, x = turn.leaving, turn.leaving.samples[starts]
+    if not isinstance(leaving.anchoring, Remainder) or leaving.guesses is None:
+        return turn.carry(sde, x)
+    first, *others = regressions = leaving.anchoring.regressions
+    guesses, pair_of = (
+        sum(part.predict(x) for part in regressions),
+        np.full(len(leaving.samples), -1),
+    )
+    pair_of[leaving.coupled] = np.arange(len(leaving.coupled))
+    guesses = np.where(pair_of[starts, None] < 0, guesses, leaving.guesses[pair_of[starts]])
+    nothing = np.zeros(x.shape[1], np.float32)
+    unmoved = Remainder((first.as_identity(), *(part.times(nothing) for part in others)))
+    drift = dataclasses.replace(sde.learned, anchoring=unmoved)
+    return turn.carry(dataclasses.replace(sde, learned=drift), guesses)
+
+
 def measure_arrival(turn: Turn, sde: GuidedSDE) -> Measured:
     """Held-back rows come first. Where they are too few to show a fault, the others join them."""
     leaving, arriving, dim = turn.leaving, turn.arriving, turn.leaving.samples.shape[1]
@@ -146,7 +165,7 @@ def measure_arrival(turn: Turn, sde: GuidedSDE) -> Measured:
     whole = _held_back_first(arriving, most, turn.rng)
     weights, moved_share = _intended_weights(turn, whole)
     goal = whole[turn.rng.random(len(whole)) * weights.max() < weights]
-    outputs, wanted = turn.carry(sde, leaving.samples[starts]), arriving.samples[goal]
+    outputs, wanted = _carry_as_new(turn, sde, starts), arriving.samples[goal]
     has_rows = min(len(starts), len(goal)) >= LEAST_ROWS
     geometry = _geometry(turn, outputs, starts, goal, whole) if has_rows else None
     return Measured(outputs, wanted, moved_share, compare_columns(outputs, wanted), geometry)

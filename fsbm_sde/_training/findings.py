@@ -16,8 +16,8 @@ _MOST_ALONE, _MOST_COPIES = 0.015, 0.2
 _DROWNING_SIGMA = 8.0  # In spreads of a column.
 _MOST_NAMED = 3
 _FOR_REPEATS = (
-    "A diffusion never lands on counts, categories or rounded values: round the outputs, or fit "
-    "in a `latent.RankLatent`."
+    "Outputs land exactly only on whole numbers and on a column's bounds: recode such values as "
+    "whole numbers, round the outputs, or fit in a `latent.RankLatent`."
 )
 
 

@@ -12,9 +12,10 @@ from .._arrays.types import Data, HostPoints, Sampler
 from .._coupling.base import Rows
 from .._coupling.known_pairs import locate
 from .._defaults.pooling import borrowed_rows
-from .._defaults.units import Units, choose_units, constant_columns, moves_freely
+from .._defaults.units import Units, choose_units, moves_freely
 from .._paths.coverage import uncovered_share
 from .._paths.keypoints import Keypoints, matched_to, scaled
+from .._sde.landing import Landing
 from .._sde.layout import Layout
 
 _SAMPLER_DRAWS = 32768
@@ -57,8 +58,8 @@ def _layouts(
     source: HostPoints, target: HostPoints, units: Units
 ) -> tuple[Layout | None, Layout | None]:
     """One for each direction, or none at all, so that both share their compilation."""
-    first, last = constant_columns(source), constant_columns(target)
-    if np.all(units.lengths == 1) and not np.any(first | last):
+    first, last = Landing.on(source), Landing.on(target)
+    if np.all(units.lengths == 1) and not (first.is_needed or last.is_needed):
         return None, None
     return (
         Layout(units.lengths, last, units.still, source[0].copy(), target[0].copy()),

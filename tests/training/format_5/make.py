@@ -12,8 +12,9 @@ import fsbm_sde as fsbm
 folder, key, rng = Path(__file__).parent, jr.key(0), np.random.default_rng(0)
 short = {"key": key, "steps": 40, "bridges": 256, "early_stopping": False}
 
-# What this format adds: a sigma for each column, a constant column, and the columns' shapes.
+# What this format adds: a sigma for each column, constant and whole columns, and shapes.
 source, target = rng.exponential(size=(2, 100, 5)) * [1, 100, 0, 1, 1]
+target[:, 3] = target[:, 3].round()
 network = functools.partial(fsbm.ResidualMLP, width=4, blocks=1)
 table, _ = fsbm.fit(source, 2 * target + 1, network=network, **short)
 
