@@ -34,7 +34,7 @@ from ._sde.simulation import simulate
 from ._training.check import check
 from ._training.fit import FitInterrupted, FitWarning, fit
 from ._training.fit_state import State
-from ._training.history import History, Round
+from ._training.history import Arrival, History, Round
 from ._training.round import step
 from ._training.start import init
 
@@ -47,6 +47,7 @@ __all__ = [
     "AbstractPrior",
     "AbstractStateCost",
     "Anchor",
+    "Arrival",
     "Brownian",
     "CongestionCost",
     "Crowd",

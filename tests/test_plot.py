@@ -11,8 +11,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.quiver import Quiver
 from scipy.spatial.distance import pdist
 
-from fsbm_sde import CustomGuidance, History, Keypoints, Round, plot
-from fsbm_sde._training.history import Arrival
+from fsbm_sde import Arrival, CustomGuidance, History, Keypoints, Round, plot
 
 PATHS = np.random.default_rng(0).normal(size=(20, 3, 2)).astype(np.float32)
 

@@ -81,7 +81,7 @@ def coupling_for_routes(routes: Keypoints, sigma: float) -> Choice:
     return Choice(LearnedCoupling(refits=0), "the routes' ends show who goes where")
 
 
-def asked_shares(given: dict[str, Any], has_pairs: bool) -> str | None:
+def asked_shares(given: dict[str, Any], has_pairs: bool, has_routes: bool) -> str | None:
     """The user's `shares`, unless their other options would make it an empty word."""
     if "shares" not in given:
         return None
@@ -91,10 +91,11 @@ def asked_shares(given: dict[str, Any], has_pairs: bool) -> str | None:
             '`shares="source"` needs pairs that say which cluster goes where, and a drift that '
             "remembers them. Pass `Keypoints.from_pairs(x0, x1)`, and leave `drift` out."
         )
-    if given.get("drift") == "routed" or (has_pairs and "coupling" in given):
+    remembers_routes = has_routes and given.get("drift", "markov") != "markov"
+    if remembers_routes or (has_pairs and "coupling" in given):
         raise ValueError(
-            "A routed drift, or your own `coupling` for pairs, would ignore `shares`. Leave it "
-            "out; a coupling's `relaxation=0` meets the target's shares."
+            "Your `drift` for routes, or your `coupling` for pairs, would ignore `shares`. Leave "
+            "one of them out; a coupling's `relaxation=0` meets the target's shares."
         )
     return shares
 

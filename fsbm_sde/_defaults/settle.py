@@ -71,9 +71,8 @@ def _drift(
         return DriftChoice(Choice(named_kind(given, has_routes=False), ""), sigma)
     if pairs is None:
         return DriftChoice(Choice(Markov, "the Schrödinger bridge is Markov"), sigma)
-    plain_bridge_may_do = (
-        problem.is_brownian and "sigma" in given and given.get("shares") != "source"
-    )
+    keeps_types = given.get("shares") == "source"
+    plain_bridge_may_do = problem.is_brownian and "sigma" in given and not keeps_types
     return DriftChoice(drift_for_pairs(pairs, float(problem.sigma), plain_bridge_may_do), sigma)
 
 
@@ -108,7 +107,7 @@ def settle(
     check_type(
         given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)"
     )
-    shares = asked_shares(given, pairs is not None)
+    shares = asked_shares(given, pairs is not None, has_routes)
     if units.sigma is None:
         sigma = usual_sigma(source, target, None if pairs is None else pairs.error)
     else:

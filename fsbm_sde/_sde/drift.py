@@ -86,9 +86,9 @@ class Drift(eqx.Module):
 
     def inward(self, x: Float[AnyArray, "*n dim"]) -> Float[AnyArray, "*n dim"]:
         """Positions in the units of training, which are those of the frames."""
-        return (
-            x if self.layout is None else x / self.layout.units.reshape((1,) * (x.ndim - 1) + (-1,))
-        )
+        if self.layout is None:
+            return x
+        return x / self.layout.units.reshape(*[1] * (x.ndim - 1), -1)
 
     def origin(self, s: Time, frame: AbstractFrame) -> Point:
         """The point that moves with the bridges' mean, as this particle sees it."""

@@ -93,7 +93,7 @@ def _intended_weights(turn: Turn, goal: Rows) -> tuple[Float[np.ndarray, " _rows
     starts, ends = leaving.coupled[:_MOST_GOAL_ROWS], arriving.coupled[:_MOST_GOAL_ROWS]
     cells, reached = (nearest(arriving.samples[rows], centres)[0] for rows in (goal, ends))
     # A relaxed plan draws some starts more often than others, but each sets out once.
-    intended = np.bincount(reached, 1 / np.bincount(starts)[starts], count)
+    intended = np.bincount(reached, 1 / np.bincount(leaving.coupled)[starts], count)
     intended, real = intended / intended.sum(), np.bincount(cells, minlength=count) / len(goal)
     moved = float(np.abs(intended - real).sum() / 2)
     chi_squared = rows * np.sum((intended - real) ** 2 / (intended + real + 1e-12))
@@ -141,10 +141,8 @@ def _carry_as_new(turn: Turn, sde: GuidedSDE, starts: Rows) -> HostPoints:
     if not isinstance(leaving.anchoring, Remainder) or leaving.guesses is None:
         return turn.carry(sde, x)
     first, *others = regressions = leaving.anchoring.regressions
-    guesses, pair_of = (
-        sum(part.predict(x) for part in regressions),
-        np.full(len(leaving.samples), -1),
-    )
+    guesses = sum(part.predict(x) for part in regressions)
+    pair_of = np.full(len(leaving.samples), -1)
     pair_of[leaving.coupled] = np.arange(len(leaving.coupled))
     guesses = np.where(pair_of[starts, None] < 0, guesses, leaving.guesses[pair_of[starts]])
     nothing = np.zeros(x.shape[1], np.float32)
@@ -157,9 +155,7 @@ def measure_arrival(turn: Turn, sde: GuidedSDE) -> Measured:
     """Held-back rows come first. Where they are too few to show a fault, the others join them."""
     leaving, arriving, dim = turn.leaving, turn.arriving, turn.leaving.samples.shape[1]
     starts = _held_back_first(leaving, _MOST_OUTPUTS if dim <= 16 else SCORED_ROWS, turn.rng)
-    if np.all(
-        leaving.samples[starts] == leaving.samples[0]
-    ):  # One point gives any number of draws.
+    if not np.ptp(leaving.samples[starts], axis=0).any():  # One point gives any number of draws.
         starts = np.resize(starts, SCORED_ROWS)
     most = int(np.clip(_NUMBERS // dim, SCORED_ROWS, _MOST_GOAL_ROWS))
     whole = _held_back_first(arriving, most, turn.rng)

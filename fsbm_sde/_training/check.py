@@ -14,6 +14,7 @@ from .arrival import LEAST_ROWS, measure_arrival
 from .findings import Findings
 from .fit_state import SCORED_ROWS, Setup, State
 from .history import Arrival, History
+from .inputs import misplaced_keypoints
 from .turn import Turn, in_training_units
 
 _KEPT_COLUMNS = 8
@@ -94,7 +95,7 @@ def check(state: State) -> History:
     with jax.enable_x64(False):
         arrivals, found = zip(*each(lambda way: _inspect(state, way), [0, 1]), strict=True)
     problems = [*_too_few_rows(state._setup), *found[0], *found[1], *_copying_wins(history)]
-    problems += filter(None, [history.unsettled])
+    problems += filter(None, [history.unsettled, misplaced_keypoints(history.uncovered)])
     seconds = time.perf_counter() - began
     return dataclasses.replace(
         history, problems=tuple(problems), arrivals=arrivals, check_seconds=seconds

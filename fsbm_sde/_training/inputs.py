@@ -67,15 +67,14 @@ def _layouts(
     )
 
 
-def _uncovered(source: HostPoints, keypoints: Keypoints) -> float:
-    share = uncovered_share(source, keypoints)
-    if share > _NEARLY_ALL:
-        warnings.warn(
-            f"{share:.0%} of the source lies far from every keypoint. Check that the keypoints "
-            "start in the source, and not in the target, and that they are in its units.",
-            stacklevel=5,
-        )
-    return share
+def misplaced_keypoints(uncovered: float | None) -> str | None:
+    """A sentence, if next to nothing of the source lies near a keypoint."""
+    if uncovered is None or uncovered <= _NEARLY_ALL:
+        return None
+    return (
+        f"{uncovered:.0%} of the source lies far from every keypoint. Check that the keypoints "
+        "start in the source, and not in the target, and that they are in its units."
+    )
 
 
 def read_inputs(
@@ -103,7 +102,9 @@ def read_inputs(
     layouts = _layouts(x0, x1, units) if knows_tables else (None, None)
     x0, x1 = x0 / units.lengths, x1 / units.lengths
     keypoints, held_out = (k and scaled(k, units.lengths) for k in (keypoints, held_out))
-    uncovered = None if keypoints is None else _uncovered(x0[:rows], keypoints)
+    uncovered = None if keypoints is None else uncovered_share(x0[:rows], keypoints)
+    if sentence := misplaced_keypoints(uncovered):  # Said now, so that the user may stop the fit.
+        warnings.warn(sentence, stacklevel=4)
 
     borrowed = (0, 0)
     if knows_tables and keypoints is None and moves_freely(given, keypoints):

@@ -74,6 +74,12 @@ def test_true_draws_of_the_target_raise_nothing(state, monkeypatch):
     assert problems_if(state, lambda y: y, monkeypatch) == ()
 
 
+def test_keypoints_far_from_the_source_stay_a_problem(state):
+    history = dataclasses.replace(state.history, uncovered=1.0)
+    (problem,) = fsbm.check(dataclasses.replace(state, history=history)).problems
+    assert problem.startswith("100% of the source lies far from every keypoint")
+
+
 def test_a_sigma_that_drowns_a_column_is_blamed_and_ends_the_report():
     with pytest.warns(fsbm.FitWarning) as caught:
         _, history = cases.plain(SOURCE * [1, 1e-3], TARGET * [1, 1e-3], sigma=1.0)
@@ -91,5 +97,6 @@ def test_a_sigma_that_drowns_a_column_is_blamed_and_ends_the_report():
     ],
 )
 def test_shares_that_would_be_ignored_are_refused(options, message):
+    routes = fsbm.Keypoints.from_pairs(SOURCE[:8], TARGET[:8]).as_routes()
     with pytest.raises(ValueError, match=message):
-        fsbm.init(SOURCE, TARGET, key=KEY, **options)
+        fsbm.init(SOURCE, TARGET, routes, key=KEY, **options)
