@@ -19,7 +19,9 @@ from .turn import Turn, in_training_units
 
 _KEPT_COLUMNS = 8
 _AFTER_ANY_ROUND = 2**30  # An even index, so that the check draws numbers of its own.
-_MOST_MEAN_ERROR = 1.5  # In squared spreads. A classifier's AUC can then pass 0.8.
+# Columns for each row, over both sides. The errors of their means and spreads then give a
+# classifier an AUC of Φ(√0.25) = 0.69.
+_MOST_COLUMNS_A_ROW = 0.25
 
 
 def _inspect(state: State, direction: int) -> tuple[Arrival, list[str]]:
@@ -60,13 +62,13 @@ def _too_few_rows(setup: Setup) -> Iterator[str]:
         yield f"With only {fewest} rows on a side, the fit cannot be checked. Bring more rows."
         return
     is_paired = len(setup.source.known) >= max(rows)
-    if is_paired or sum(dim / count for count in rows) <= _MOST_MEAN_ERROR:
+    if is_paired or sum(dim / count for count in rows) <= _MOST_COLUMNS_A_ROW:
         return
-    if sum(_independent_columns(x) / len(x) for x in sides) > _MOST_MEAN_ERROR:
+    if sum(_independent_columns(x) / len(x) for x in sides) > _MOST_COLUMNS_A_ROW:
         yield (
             f"{rows[0]} and {rows[1]} rows are too few for {dim} columns that vary so "
-            "independently: the sampling error of their means alone sets the outputs apart from "
-            "fresh samples. Bring more rows, or keep fewer columns."
+            "independently: the sampling error of their means and spreads alone is likely to set "
+            "the outputs apart from fresh samples. Bring more rows, or keep fewer columns."
         )
 
 

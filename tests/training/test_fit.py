@@ -106,7 +106,8 @@ def test_an_outlier_does_not_spoil_the_rest(side):
 
 
 def test_ten_rows():
-    y = forward(SOURCE[:10], TARGET[:10], np.resize(SOURCE[:10], SOURCE.shape))
+    with pytest.warns(fsbm.FitWarning, match="10 and 10 rows are too few"):
+        y = forward(SOURCE[:10], TARGET[:10], np.resize(SOURCE[:10], SOURCE.shape))
     np.testing.assert_allclose(y.mean(0), TARGET[:10].mean(0), atol=0.2)
     np.testing.assert_allclose(y.std(0), TARGET[:10].std(0), rtol=0.2)
 
