@@ -78,7 +78,9 @@ class Measured:
 
 def _held_back_first(side: Side, most: int, rng: np.random.Generator) -> Rows:
     rows = rng.permutation(len(side.own_rows))
-    return rows[np.argsort(~side.held_back[rows], kind="stable")][:most]
+    # Without their repeats, or a few distinct rows would fill the sample.
+    comes_first = side.held_back[rows] & (originals(side.own_rows)[rows] == rows)
+    return rows[np.argsort(~comes_first, kind="stable")][:most]
 
 
 def _intended_weights(turn: Turn, goal: Rows) -> tuple[Float[np.ndarray, " _rows"], float]:

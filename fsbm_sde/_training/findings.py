@@ -14,6 +14,7 @@ from .turn import Turn
 _MOST_AUC, _ERRORS = 0.66, 1.0
 _MOST_ALONE, _MOST_COPIES = 0.015, 0.2
 _DROWNING_SIGMA = 8.0  # In spreads of a column.
+_GRID_SHARE = 0.01  # Rounded columns have a value that holds this much.
 _MOST_NAMED = 3
 _FOR_REPEATS = (
     "Outputs land exactly only on whole numbers and on a column's bounds: recode such values as "
@@ -159,7 +160,7 @@ class Findings:
         columns = self.measured.columns
         if told.by in (BY_COLUMNS, BY_VALUES) and columns.lacks_repeats(CHANCE).any():
             return  # Said already.
-        is_grid = told.by == BY_VALUES and columns.repeated.max() > 0
+        is_grid = told.by == BY_VALUES and columns.repeated.max() > _GRID_SHARE
         yield (
             f"A classifier tells {self._outputs} from the {self._far}, most by their {told.by}: "
             f"its AUC is {told.auc:.2f}, where 0.5 is chance. "

@@ -115,6 +115,7 @@ def test_forward_and_reverse_derivatives_of_transport_agree(model, solver):
     assert_allclose(forward, jax.jacrev(ends)(X), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_solvers_own_field_is_kept_and_saved(model, tmp_path):
     model.with_solver(diffrax.Heun(scan_kind="lax")).save(tmp_path / "model")
     assert fsbm.load(tmp_path / "model").with_solver(steps=8).scan_kind == "lax"

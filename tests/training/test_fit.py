@@ -59,6 +59,7 @@ def test_frames_sparse_matrices_and_old_keys_give_the_same_fit(model):
     np.testing.assert_array_equal(swapped, cases.samples(model)[0])
 
 
+@pytest.mark.slow
 def test_samplers_are_fitted_like_arrays():
     def sampler(rows):
         return lambda key, n: rows[np.arange(n) % ROWS]
@@ -83,6 +84,7 @@ def test_x64_changes_nothing(fitted, name):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_constant_column_stays_constant():
     source, target = (np.c_[np.full(ROWS, 7.0), x[:, 1]] for x in (SOURCE, TARGET))
     y = forward(source, target)
@@ -105,6 +107,7 @@ def test_an_outlier_does_not_spoil_the_rest(side):
     assert_like_target(y[is_near])
 
 
+@pytest.mark.slow
 def test_ten_rows():
     with pytest.warns(fsbm.FitWarning, match="10 and 10 rows are too few"):
         y = forward(SOURCE[:10], TARGET[:10], np.resize(SOURCE[:10], SOURCE.shape))
@@ -180,6 +183,7 @@ def test_unequal_pair_counts_and_unknown_arguments_are_refused():
         cases.plain(sigmas=1.0)
 
 
+@pytest.mark.slow
 def test_a_diverging_network_raises_and_saves_nothing(tmp_path):
     with pytest.raises(fsbm.DivergenceError, match="learning rate"):
         cases.FITS["anchored"](optimiser=optax.sgd(1e4), checkpoint=tmp_path / "run")
