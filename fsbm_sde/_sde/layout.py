@@ -18,8 +18,8 @@ class Layout(eqx.Module):
         units: Each column's length, in the user's units, of one unit of training.
         landing: The exact values of the far side.
         still: The columns that are constant on both sides, and have no noise.
-        first: A row of the near side, which holds its constants.
-        last: One of the far side.
+        first: Their values on the near side.
+        last: Those on the far side.
     """
 
     units: Float[AnyArray, " dim"]

@@ -61,9 +61,10 @@ def _layouts(
     first, last = Landing.on(source), Landing.on(target)
     if np.all(units.lengths == 1) and not (first.is_needed or last.is_needed):
         return None, None
+    before, after = (np.where(units.still, x[0], 0) for x in (source, target))
     return (
-        Layout(units.lengths, last, units.still, source[0].copy(), target[0].copy()),
-        Layout(units.lengths, first, units.still, target[0].copy(), source[0].copy()),
+        Layout(units.lengths, last, units.still, before, after),
+        Layout(units.lengths, first, units.still, after, before),
     )
 
 
