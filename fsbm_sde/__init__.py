@@ -10,6 +10,7 @@ from ._defaults.options import Options
 from ._lightsb.model import LightSB
 from ._model.loading import load
 from ._model.model import Model
+from ._model.partners import LabelShares, Partners
 from ._objective.costs import AbstractStateCost, CongestionCost, Crowd, EntropyCost, ObstacleCost
 from ._objective.guidance import (
     AbstractGuidance,
@@ -67,6 +68,7 @@ __all__ = [
     "History",
     "IndependentCoupling",
     "Keypoints",
+    "LabelShares",
     "Lagrangian",
     "LearnedCoupling",
     "LightSB",
@@ -74,6 +76,7 @@ __all__ = [
     "ObstacleCost",
     "Options",
     "OrnsteinUhlenbeck",
+    "Partners",
     "PathPoint",
     "Polarize",
     "PotentialGradient",

@@ -21,6 +21,7 @@ SHAPE_CHECKED = [
     "_arrays.seeding",
     "_comparison",
     "_regression",
+    "_pairing",
     "_paths.bridge",
     "_paths.brownian",
     "_paths.footprint",

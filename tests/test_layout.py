@@ -17,7 +17,7 @@ ROOT = Path(fsbm_sde.__file__).parent
 LAYERS = [
     {"_arrays"},
     {"_comparison", "_regression", "_paths"},
-    {"_sde"},
+    {"_sde", "_pairing"},
     {"_objective", "_lightsb"},
     {"_coupling", "_matching", "_model"},
     {"_defaults"},

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from . import frames
-from .types import Data, HostPoints, Points, is_traced
+from .types import AnyArray, Data, HostPoints, Points, is_traced
 
 
 def _from_nested(rows: Any, name: str) -> np.ndarray:
@@ -111,3 +111,11 @@ def as_model_input(data: Data, name: str, dim: int) -> Points | HostPoints:
             f"Pass shape (n, {dim}); write a single sample as `{name}[None]`."
         )
     return samples
+
+
+def widened(
+    x: Float[AnyArray, "*n _columns"], width: int, fill: float = 0
+) -> Float[AnyArray, "*n width"]:
+    """With constant columns added, on the host or under JAX."""
+    extra = [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])]
+    return (jnp.pad if is_traced(x) else np.pad)(x, extra, constant_values=fill)

@@ -25,23 +25,29 @@ def read_side(data: Data | Sampler, name: str, draws: int, rng: np.random.Genera
 
 
 def read_sides(
-    source: Data | Sampler, target: Data | Sampler, draws: int, rng: np.random.Generator
+    source: Data | Sampler,
+    target: Data | Sampler,
+    draws: int,
+    rng: np.random.Generator,
+    any_widths: bool = False,
 ) -> tuple[HostPoints, HostPoints]:
     """Both sides as checked float32 arrays, in the source's order. A sampler gives `draws` rows."""
     sides = {
         "source": read_side(source, "source", draws, rng),
         "target": read_side(target, "target", draws, rng),
     }
-    check_same_dim(**sides)
+    if not any_widths:
+        check_same_dim(**sides)
     names = (column_names(target), column_names(source))
     sides["target"] = in_order(sides["target"], *names, "target", "`source`")
-    scale = spread(*sides.values())
-    if 0 < scale < 1e-7:
-        raise ValueError(
-            f"`source` and `target` have a spread of {scale:.2g}: too small for float32. "
-            "Multiply both by one factor."
-        )
+    share_units = sides["source"].shape[1] == sides["target"].shape[1]
     for name, samples in sides.items():
+        scale = spread(*sides.values()) if share_units else spread(samples)
+        if 0 < scale < 1e-7:
+            raise ValueError(
+                f"The samples have a spread of {scale:.2g}: too small for float32. Multiply "
+                "`source` and `target` by one factor."
+            )
         sizes = np.abs(samples).max(0)
         if scale > 0 and np.spacing(np.float32(sizes.max())) > 0.02 * scale:
             raise ValueError(

@@ -1,14 +1,12 @@
 """Fits the regression through which a drift sees a particle's start."""
 
 import numpy as np
-from jaxtyping import Float
 
 from .._arrays.types import HostPoints
+from .._regression.blending import column_shares
 from .._regression.kernel import Regression
 from .._regression.ridge import fit_regression
 from .base import Rows
-
-_SHARE_SPREAD = 0.25  # How far one coordinate's share is expected to lie from the common one.
 
 
 def _fit_and_guess(x: HostPoints, y: HostPoints) -> tuple[Regression, HostPoints, bool]:
@@ -18,16 +16,6 @@ def _fit_and_guess(x: HostPoints, y: HostPoints) -> tuple[Regression, HostPoints
     if residuals is not None:
         guesses[: len(residuals)] = y[: len(residuals)] - residuals
     return regression, guesses, residuals is not None
-
-
-def _shares(ours: HostPoints, theirs: HostPoints, truth: HostPoints) -> Float[np.ndarray, " dim"]:
-    """For each coordinate, the weight on `ours` in the mix of two guesses that is nearest truth."""
-    gap, miss = (ours - theirs).astype(np.float64), (truth - theirs).astype(np.float64)
-    tiny = 1e-12 * np.mean(gap**2) + 1e-300
-    common = np.clip(np.sum(gap * miss) / (np.sum(gap**2) + tiny), 0, 1)
-    doubt = np.mean((miss - common * gap) ** 2, axis=0) / _SHARE_SPREAD**2 + tiny
-    shares = (np.sum(gap * miss, axis=0) + doubt * common) / (np.sum(gap**2, axis=0) + doubt)
-    return shares.clip(0, 1).astype(np.float32)
 
 
 def regress_ends(
@@ -58,7 +46,7 @@ def regress_ends(
         return (matched,), guesses[which]
     paired, held_out, tested = _fit_and_guess(starts[known], partners)
     at = place[known[drawn]]
-    shares = _shares(held_out[drawn], guesses[at], partners[drawn]) * tested
+    shares = column_shares(held_out[drawn], guesses[at], partners[drawn]) * tested
     other = paired.predict(starts[used])
     other[at] = held_out[drawn]
     parts = (matched.times(1 - shares), paired.times(shares))

@@ -9,13 +9,20 @@ from .._arrays.checks import as_count
 from .._arrays.distances import BLOCK, squared_distances
 from .._arrays.random import host_rng
 from .._arrays.types import HostPoints
+from .._pairing.matches import usual_epsilon, whitening
 from .._paths.keypoints import Keypoints
 from .._regression.kernel import Regression
 from .._regression.ridge import fit_regression
 from .base import AbstractCoupling, Rows, require_keypoints
-from .sinkhorn import Matrix, check_solve, conditionals, draw_from_plans, log_plan, random_blocks
-
-_TAIL = 8.0  # In units of epsilon. Beyond it, a cost grows only as its logarithm.
+from .sinkhorn import (
+    Matrix,
+    check_solve,
+    conditionals,
+    draw_from_plans,
+    log_plan,
+    random_blocks,
+    with_soft_tail,
+)
 
 
 class _Guess(NamedTuple):
@@ -28,15 +35,9 @@ class _Guess(NamedTuple):
     def fit(cls, x: HostPoints, y: HostPoints, arrivals: HostPoints, blur: float) -> "_Guess":
         regression, residuals = fit_regression(x, y)
         variance = float(np.vstack([arrivals, y]).var(0, dtype=np.float64).mean()) or 1.0
-        identity = np.eye(x.shape[1])
         if residuals is None:
-            return cls(regression, identity / np.sqrt(0.1 * variance + blur))
-        # Few residuals estimate a covariance badly, so meet a sphere half way.
-        covariance = residuals.T @ residuals / len(residuals)
-        covariance = (
-            covariance / 2 + (np.mean(residuals**2) / 2 + 1e-6 * variance + blur) * identity
-        )
-        return cls(regression, np.linalg.inv(np.linalg.cholesky(covariance)).T)
+            return cls(regression, np.eye(x.shape[1]) / np.sqrt(0.1 * variance + blur))
+        return cls(regression, whitening(residuals, variance, blur))
 
     def cost(self, x: HostPoints, y: HostPoints) -> Matrix:
         return (
@@ -48,7 +49,7 @@ class LearnedCoupling(AbstractCoupling):
     """Pairs x0 with the x1 that lie near T(x0), T a kernel ridge regression on the known pairs.
 
     The cost is ½|T(x0) − x1|² in units of T's leave-one-out error, averaged with the same cost
-    the other way round. This is the default with keypoints.
+    the other way round. This is the default with routes, and with under four pairs.
 
     Args:
         refits: How often T is refitted on the known pairs and the plan's own matches.
@@ -93,14 +94,9 @@ class LearnedCoupling(AbstractCoupling):
             guesses = [first] if latest is first else [first, latest]
             cost = sum(there.cost(x, y) + back.cost(y, x).T for there, back in guesses)
             cost = np.asarray(cost) / (2 * len(guesses))
-            epsilon = self.epsilon or max(0.5, 0.05 * float(np.median(cost.min(1))))
+            epsilon = self.epsilon or usual_epsilon(cost)
             if self.relaxation == 0:
-                # Some samples must change cluster, at a cost that Sinkhorn would take ages to meet.
-                cost = (
-                    _TAIL
-                    * epsilon
-                    * np.log1p((cost - cost.min(1, keepdims=True)) / (_TAIL * epsilon))
-                )
+                cost = with_soft_tail(cost, epsilon)
             return log_plan(cost, epsilon, relaxation, self.iterations)
 
         for _ in range(self.refits):

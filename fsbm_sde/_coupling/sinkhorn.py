@@ -19,6 +19,7 @@ from .base import Rows
 Matrix = Float[np.ndarray, "rows columns"]
 _Lots = tuple[Rows, Float[np.ndarray, " _count"]]
 _TOLERANCE = 0.01
+_TAIL = 8.0  # In units of epsilon. Beyond it, a soft cost grows only as its logarithm.
 
 
 def check_solve(epsilon: float | None, relaxation: float, iterations: int) -> None:
@@ -76,6 +77,11 @@ def log_plan(cost: Matrix, epsilon: float, relaxation: float, iterations: int) -
             "coupling's `epsilon`, `relaxation` or `iterations`."
         )
     return log
+
+
+def with_soft_tail(cost: Matrix, epsilon: float) -> Matrix:
+    """For exact marginals: some samples must change cluster, which Sinkhorn is slow to pay for."""
+    return _TAIL * epsilon * np.log1p((cost - cost.min(1, keepdims=True)) / (_TAIL * epsilon))
 
 
 def conditionals(log: Matrix) -> Matrix:

@@ -11,9 +11,11 @@ from .._arrays.types import HostPoints
 from .._coupling.base import IndependentCoupling
 from .._coupling.entropic import EntropicCoupling
 from .._coupling.learned import LearnedCoupling
+from .._coupling.mapped import MappedCoupling
 from .._coupling.prior_coupling import PriorCoupling
 from .._objective.bridge_fit import BridgeFitter
 from .._objective.problem import without_crowd_costs
+from .._pairing.lesson import Lesson
 from .._paths.keypoints import Keypoints
 from .._sde.linearity import Linearity
 from .choices import Choice
@@ -100,7 +102,9 @@ def asked_shares(given: dict[str, Any], has_pairs: bool, has_routes: bool) -> st
     return shares
 
 
-def coupling_for_pairs(shares: str | None) -> Choice:
-    if shares == "target":
-        return Choice(LearnedCoupling(relaxation=0.0), "the pairs lead, within the target's shares")
-    return Choice(LearnedCoupling(), "the pairs show who goes where")
+def coupling_for_pairs(shares: str | None, lesson: Lesson | None) -> Choice:
+    is_exact = shares == "target"
+    reason = "the pairs show who goes where" + ", within the target's shares" * is_exact
+    if lesson is not None:
+        return Choice(MappedCoupling.of(lesson, is_exact), reason)
+    return Choice(LearnedCoupling(relaxation=0.0) if is_exact else LearnedCoupling(), reason)

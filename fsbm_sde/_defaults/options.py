@@ -23,14 +23,16 @@ class Options(TypedDict, total=False):
             half the data's spread; with pairs, a quarter of the error of regression on them. For a
             routed drift, a third of the routes' own roughness. Where left-out routes chose the
             Markov drift, they choose its sigma too. Columns that this would drown get less, and
-            constant ones none.
+            constant ones none. Between sides of different width it is one number, in units of
+            each side's spread.
         prior: The uncontrolled drift: a prior, or a function `(t, x) -> drift` for one sample.
         guidance: The feedback's G, or "none". By default `DistanceGuidance()` with routes, and
             none otherwise.
         costs: State costs, as for `Lagrangian`.
         objective: The whole objective, in place of `guidance` and `costs`.
-        coupling: The static coupling. By default a `LearnedCoupling` with keypoints. Without them,
-            or with pairs for which "markov" is chosen, it is an `EntropicCoupling` whose `epsilon`
+        coupling: The static coupling. With pairs, the default follows the map that they teach. With
+            routes or under four pairs it is a `LearnedCoupling`. Without keypoints, or with pairs
+            for which "markov" is chosen, it is an `EntropicCoupling` whose `epsilon`
             and `block` suit the data. Where `sigma` is so large that it mixes the samples anyway,
             it is `IndependentCoupling()`. With a prior or costs and no keypoints, its cost follows
             the prior's own transition law. Rows of known pairs never go to the coupling. A routed
@@ -46,6 +48,8 @@ class Options(TypedDict, total=False):
             that it leaves. With "target", it meets those of the side that it reaches, and some
             change type. By default "source" with pairs, and a clear difference is a problem in
             `history`. Without pairs, only "target" can be asked for.
+        trust_pairs: Whether to learn from every pair. By default, those in `history.suspect_pairs`
+            are left out, and so are all if they teach nothing.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
@@ -57,7 +61,7 @@ class Options(TypedDict, total=False):
             while the pairing changes: from 2 to 10.
         steps: The most matching steps in a round. By default 1,500, or 3,000 for exact bridges in
             up to 4 dimensions. Brownian bridges get 750 below 128 rows, and 300 below 32
-            or the number of columns.
+            or the number of columns; and 100 where pairs teach a map that leaves nothing to learn.
         batch_size: Bridges in a matching step. By default 256.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
             down to 4,096 where splines are fitted, and at most 8,192 for exact bridges. Fewer for
@@ -89,6 +93,7 @@ class Options(TypedDict, total=False):
     coupling: AbstractCoupling | None
     drift: Literal["markov", "anchored", "remainder", "routed"] | None
     shares: Literal["source", "target"] | None
+    trust_pairs: bool | None
     network: Callable[..., Any] | None
     optimiser: optax.GradientTransformation | None
     solver: diffrax.AbstractSolver | None

@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays.random import next_key
 from .._arrays.types import HostPoints
 from .._lightsb.model import LightSB
+from .._pairing.lesson import Lesson
 from .._paths.keypoints import Keypoints
 from .._regression.ridge import fit_regression
 
@@ -24,6 +25,7 @@ class PairTrial:
             three distinct pairs.
         misses: Those residuals, or None.
         complete: Whether every sample is paired.
+        lesson: What they teach; None if they are too few, or under an older format's defaults.
     """
 
     source: HostPoints
@@ -34,6 +36,22 @@ class PairTrial:
     misses: HostPoints | None
     complete: bool
     seed: int
+    lesson: Lesson | None = None
+
+    @classmethod
+    def of(
+        cls,
+        source: HostPoints,
+        target: HostPoints,
+        lesson: Lesson,
+        complete: bool,
+        rng: np.random.Generator,
+    ) -> "PairTrial":
+        law = lesson.ways[0].law
+        x0, misses = law.affinity.starts, law.affinity.misses
+        # Rounded, so that another processor finds the same sigma for a checkpoint.
+        error, seed = float(f"{np.sqrt(np.mean(misses**2)):.2g}"), int(rng.integers(2**63))
+        return cls(source, target, x0, law.rows[: len(x0)], error, misses, complete, seed, lesson)
 
     @classmethod
     def make(

@@ -28,6 +28,7 @@ class Settings:
     coupling: AbstractCoupling | None  # None for a routed drift, which holds its own plan.
     drift: type[AbstractAnchoring]
     shares: str | None
+    ends_on_map: bool
     network: Network | Callable[..., Network]
     optimiser: optax.GradientTransformation
     solver: str
@@ -69,7 +70,12 @@ class Settings:
     def plain_values(self) -> dict[str, str | int]:
         """The settings that are one word or one whole number."""
         values = {name: v for name, v in vars(self).items() if isinstance(v, str | int)}
-        for follows_from_others in ("mixes", "watches_pairing", "stops_when_settled"):
+        for follows_from_others in (
+            "ends_on_map",
+            "mixes",
+            "watches_pairing",
+            "stops_when_settled",
+        ):
             del values[follows_from_others]
         values["spline_steps"] = self.bridge_fitter.spline_steps
         if self.exact_bridges:

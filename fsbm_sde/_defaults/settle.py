@@ -12,6 +12,7 @@ from .._arrays.storage import FORMAT_VERSION
 from .._arrays.types import HostPoints, scalar
 from .._coupling.base import AbstractCoupling, IndependentCoupling
 from .._coupling.in_units import coupling_in_units
+from .._coupling.mapped import MappedCoupling
 from .._coupling.route_plan import with_enough_times
 from .._objective.bridge_fit import BridgeFitter
 from .._objective.guidance import DistanceGuidance
@@ -19,7 +20,7 @@ from .._objective.in_units import problem_in_units
 from .._objective.lagrangian import AbstractObjective, Lagrangian
 from .._objective.problem import PathProblem, check_problem
 from .._paths.keypoints import Keypoints
-from .._sde.anchoring import Markov
+from .._sde.anchoring import Markov, Remainder
 from .._sde.linearity import linearity
 from .._sde.population import check_population_prior
 from .._sde.priors import as_prior
@@ -39,6 +40,7 @@ from .drift import DriftChoice, drift_for_pairs, drift_for_routes, named_kind
 from .live_trial import hold_for_live
 from .options import Options
 from .pair_trial import PairTrial
+from .pairs import kind_of_map, map_suffices
 from .settings import Settings, part_names
 from .sigma import usual_sigma
 from .structure import span_of_rows, structure
@@ -63,7 +65,11 @@ def _objective(choices: Choices, has_routes: bool) -> AbstractObjective:
 
 
 def _drift(
-    given: dict[str, Any], problem: PathProblem, sigma: Choice, pairs: PairTrial | None
+    given: dict[str, Any],
+    problem: PathProblem,
+    sigma: Choice,
+    pairs: PairTrial | None,
+    share_space: bool,
 ) -> DriftChoice:
     if problem.keypoints is not None and problem.has_routes:
         return drift_for_routes(given, problem.keypoints, sigma)
@@ -72,7 +78,9 @@ def _drift(
     if pairs is None:
         return DriftChoice(Choice(Markov, "the Schrödinger bridge is Markov"), sigma)
     keeps_types = given.get("shares") == "source"
-    plain_bridge_may_do = problem.is_brownian and "sigma" in given and not keeps_types
+    plain_bridge_may_do = (
+        problem.is_brownian and "sigma" in given and share_space and not keeps_types
+    )
     return DriftChoice(drift_for_pairs(pairs, float(problem.sigma), plain_bridge_may_do), sigma)
 
 
@@ -119,7 +127,7 @@ def settle(
     parts = part_names(problem)
     problem = problem_in_units(problem, units.lengths)
 
-    kind, sigma, route_trial = _drift(given, problem, sigma, pairs)
+    kind, sigma, route_trial = _drift(given, problem, sigma, pairs, units.are_shared)
     problem = dataclasses.replace(problem, sigma=scalar(sigma.value))
     choices.take("sigma", sigma)
     choices.note("sigma by column", Choice(None, units.reason))
@@ -144,7 +152,7 @@ def settle(
             return coupling_for_routes(keypoints, float(problem.sigma))
         # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
         if pairs is not None and (drift.sees_start or "drift" in given):
-            return coupling_for_pairs(shares)
+            return coupling_for_pairs(shares, pairs.lesson)
         if problem.is_brownian or not follows_prior:
             return unguided_coupling(source, target, float(problem.sigma))
         if hold is not None:
@@ -153,7 +161,13 @@ def settle(
 
     watches_pairing = follows_prior and sizes.pairing_is_watched(drift, problem, hold)
     rows, follows_rows = max(len(source), len(target)), defaults >= 5 and problem.is_brownian
-    steps = choices.count("steps", sizes.steps(is_exact, dim, rows if follows_rows else None))
+    is_left_to_map = drift is Remainder and problem.is_brownian and shares != "target"
+    lesson = None if pairs is None or "coupling" in given else pairs.lesson
+    ends_on_map = bool(
+        lesson and is_left_to_map and choices.note("ends", map_suffices(lesson, source, target))
+    )
+    usual_steps = sizes.steps(is_exact, dim, rows if follows_rows else None, ends_on_map)
+    steps = choices.count("steps", usual_steps)
     span = span_of_rows(source, target) if follows_rows else None
     # Otherwise the network is needed anyway, and the samples say little of the way between.
     has_structure = defaults >= 5 and problem.is_kinetic and not (is_exact or hold or has_routes)
@@ -162,6 +176,8 @@ def settle(
     parts["coupling"] = None if static is None else type(static).__name__
     if "coupling" in given:
         static = coupling_in_units(given["coupling"], units.lengths)
+    if isinstance(static, MappedCoupling) and lesson is not None:
+        parts["map"] = choices.note("map", kind_of_map(lesson))
     solver, scan_kind = solver_fields(given.get("solver", diffrax.Heun()))
     settings = Settings(
         problem=problem,
@@ -170,6 +186,7 @@ def settle(
         coupling=static,
         drift=drift,
         shares=shares,
+        ends_on_map=ends_on_map,
         network=choices.take("network", sizes.network(dim, span)),
         optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
         solver=solver,

@@ -19,8 +19,10 @@ BATCH_SIZE = Choice(256, "small enough for a CPU's cache")
 _FEW_ROWS = 256
 
 
-def steps(exact_bridges: bool, dim: int, rows: int | None) -> Choice:
+def steps(exact_bridges: bool, dim: int, rows: int | None, ends_on_map: bool) -> Choice:
     """`rows` is None where something other than the samples shapes the bridges."""
+    if ends_on_map:
+        return Choice(100, "few, since the map leaves nothing to learn")
     if rows is not None and rows < _FEW_ROWS // 2:
         count = 300 if rows < max(_FEW_ROWS // 8, dim) else 750
         return Choice(count, "the most in a round; more would only learn so few rows by heart")

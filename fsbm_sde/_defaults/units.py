@@ -25,12 +25,14 @@ class Units(NamedTuple):
 
     Attributes:
         sigma: The user's, or a default lower than usual. None leaves it to the usual choice.
+        are_shared: False where the sides differ in width, and each has units of its own.
     """
 
     lengths: PerColumn
     still: Bool[np.ndarray, " dim"]
     sigma: float | None = None
     reason: str = ""
+    are_shared: bool = True
 
     @classmethod
     def of(cls, sigmas: PerColumn, reason: str = "") -> "Units":

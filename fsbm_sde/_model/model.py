@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import frames, storage
@@ -20,13 +21,27 @@ from .._arrays.checks import (
 )
 from .._arrays.columns import Columns, as_named_input, column_names
 from .._arrays.convert import as_model_input
-from .._arrays.devices import Devices, as_mesh, check_hosts_agree
-from .._arrays.types import Data, Direction, Point, Sigma, is_traced
+from .._arrays.devices import Devices, as_mesh, check_hosts_agree, to_host
+from .._arrays.random import host_rng, next_key
+from .._arrays.types import AnyArray, Data, Direction, HostPoints, Point, Sigma, is_traced
+from .._pairing.law import PartnerLaw
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import simulate_guided
 from .._sde.solve import build_solver, solver_fields
 from .._sde.terms import diffrax_terms
 from .._sde.times import step_grid
+from .guesses import from_law
+from .partners import (
+    LabelShares,
+    Partners,
+    Plans,
+    likeliest,
+    plans_of_draws,
+    plans_of_law,
+    read_labels,
+    shares_of,
+)
+from .passage import Passage, Rows
 from .user_code import strip
 
 
@@ -43,6 +58,8 @@ class Model(eqx.Module):
         columns: The source's and the target's column names, where they were frames, in the
             order that outputs have.
         scan_kind: The solver's own field of that name, if you set it.
+        laws: What pairs taught about a sample's partner, forward and backward; or None.
+        scales: Where the sides differ in width, the unit of each of their columns; or None.
     """
 
     forward: GuidedSDE | None
@@ -52,6 +69,8 @@ class Model(eqx.Module):
     solver_steps: int = eqx.field(static=True)
     columns: tuple[Columns, Columns] = eqx.field(static=True)
     scan_kind: str | None = eqx.field(static=True, default=None)
+    laws: tuple[PartnerLaw, PartnerLaw] | None = None
+    scales: tuple[Float[AnyArray, " _source"], Float[AnyArray, " _target"]] | None = None
 
     def trajectories(
         self,
@@ -74,20 +93,16 @@ class Model(eqx.Module):
             devices: Splits the rows over these JAX devices.
 
         Returns:
-            The paths, as (n, len(ts), dim).
+            The paths, as (n, len(ts), dim). If the sides differ in width, they lie in the columns
+            of the side that they reach, and set out from the map's guess for the partner.
         """
         sde, forward = self._sde(direction), direction == "forward"
-        dim, names = sde.learned.baseline.mean.shape[1], self.columns[0 if forward else 1]
-        x, ts = as_named_input(x, "x", dim, names), as_times(ts)
-        key, mesh = as_key(key), as_mesh(devices)
-        if mesh is not None and not is_traced(x, jr.key_data(key)):
-            check_hosts_agree(
-                mesh, "Give each all the rows, and one key.", x=x, key=jr.key_data(key)
-            )
+        x, ts, passage = self._input(x, direction), as_times(ts), self._passage(direction)
+        key, mesh = _key_and_mesh(x, key, devices)
         paths = simulate_guided(
             sde,
-            self.sigma,
-            x,
+            passage.sigma,
+            passage.for_solver(x),
             ts if forward else 1 - ts,
             key,
             solver=build_solver(self.solver, self.scan_kind),
@@ -97,7 +112,7 @@ class Model(eqx.Module):
         )
         remedy = "Check that `x` is in the training data's units, or raise the solver's steps."
         check_finite(paths, "The simulation", remedy)
-        return jnp.asarray(paths)
+        return jnp.asarray(paths if self.scales is None else paths[..., : len(passage.far)])
 
     def transport(
         self,
@@ -122,10 +137,14 @@ class Model(eqx.Module):
         direction: Direction = "forward",
         devices: Devices = None,
     ) -> Float[Array, "n draws dim"]:
-        """Transports each row of `x` several times, with independent noise."""
-        check_direction(direction)
-        x = as_named_input(x, "x", self.dim, self.columns[direction == "backward"])
-        draws = as_count(draws, "draws")
+        """Draws partners for each row of `x`, whose spread shows how sure the model is.
+
+        With pairs they come from the law that those taught, which allows for the map's error and
+        for several modes. Otherwise each is a `transport` with noise of its own.
+        """
+        x, draws, law = self._input(x, direction), as_count(draws, "draws"), self._law(direction)
+        if law is not None:
+            return self._from_law(law, x, draws, key, direction, devices)
         ends = self.transport(
             x.repeat(draws, axis=0), key=key, direction=direction, devices=devices
         )
@@ -140,8 +159,62 @@ class Model(eqx.Module):
         direction: Direction = "forward",
         devices: Devices = None,
     ) -> Float[Array, "n dim"]:
-        """One best guess for each row of `x`: the mean of `sample`. Its spread is too small."""
+        """One best guess for each row of `x`. Together they spread less than the far side does.
+
+        With pairs it is the map that those taught, which needs no noise. Otherwise it is the mean
+        of `draws` from `sample`.
+        """
+        x, draws, law = self._input(x, direction), as_count(draws, "draws"), self._law(direction)
+        if law is not None:
+            return self._from_law(law, x, None, key, direction, devices)[:, 0]
         return self.sample(x, draws, key=key, direction=direction, devices=devices).mean(1)
+
+    def likely_partners(
+        self,
+        x: Data,
+        candidates: Data,
+        count: int = 5,
+        *,
+        key: PRNGKeyArray,
+        draws: int = 128,
+        direction: Direction = "forward",
+    ) -> Partners:
+        """Each row's likeliest partners among the candidates. No whole plan is ever held.
+
+        With pairs, the probabilities are tuned on pairs left out. Otherwise a candidate's is the
+        share of `draws` that end nearest to it. It runs on the host, and so not under `jit`.
+
+        Args:
+            x: Samples of the side that it leaves, as (n, dim).
+            candidates: Rows of the side that it reaches, seen in the fit or not.
+            count: How many to return for each sample.
+            key: Seeds the draws.
+            draws: Their number for each sample, where there were no pairs.
+            direction: "forward" or "backward".
+        """
+        rows = self._candidates(candidates, direction)
+        if as_count(count, "count") > len(rows):
+            raise ValueError(f"`count` is {count}, but there are {len(rows)} candidates. Lower it.")
+        return likeliest(self._plans(x, rows, draws, key, direction), count)
+
+    def label_shares(
+        self,
+        x: Data,
+        candidates: Data,
+        labels: Data,
+        *,
+        key: PRNGKeyArray,
+        draws: int = 128,
+        direction: Direction = "forward",
+    ) -> LabelShares:
+        """Each row's probability of reaching each label: its fates, or a transferred label.
+
+        `labels` holds text or a number for each candidate. The rest is as for `likely_partners`.
+        """
+        rows = self._candidates(candidates, direction)
+        distinct, members = read_labels(labels, len(rows))
+        plans = self._plans(x, rows, draws, key, direction)
+        return LabelShares(distinct, shares_of(plans, members))
 
     def to_frame(self, outputs: Data, like: Data, direction: Direction = "forward") -> Any:
         """Outputs as a frame, with the index of the input and the far side's column names.
@@ -154,13 +227,15 @@ class Model(eqx.Module):
         check_direction(direction)
         if not (frames.is_pandas(like) or frames.is_polars(like) or frames.is_anndata(like)):
             raise ValueError(f"`like` is a {type(like).__name__}. Pass the input's frame.")
-        values = np.array(as_model_input(outputs, "outputs", self.dim))
+        values = np.array(as_model_input(outputs, "outputs", len(self._passage(direction).far)))
         if len(values) != len(like):
             raise ValueError(
                 f"`outputs` has {len(values)} rows but `like` has {len(like)}. Pass the frame "
                 "from which these outputs came."
             )
         near, far = self.columns if direction == "forward" else self.columns[::-1]
+        if self.scales is not None:
+            far = far or tuple(map(str, range(values.shape[1])))
         return frames.frame_like(like, values, far or near or column_names(like))
 
     def terms(
@@ -182,6 +257,11 @@ class Model(eqx.Module):
             start: The solve's `y0`. Every drift but the Markov one needs it.
             key: Draws a routed drift's route. By default it follows from `brownian`'s key.
         """
+        if self.scales is not None:
+            raise ValueError(
+                "The sides differ in width, so no one SDE leads from a start to its output. Use "
+                "`trajectories`, or fit in one dimension with `latent.LinearLatent`."
+            )
         sde, last_start = self._sde(direction), step_grid(self.solver_steps)[-2]
         return diffrax_terms(sde, self.sigma, float(last_start), brownian, start, key)
 
@@ -197,9 +277,59 @@ class Model(eqx.Module):
             raise ValueError(f"No round has trained the {direction} direction yet. Run one more.")
         return sde
 
+    def _law(self, direction: Direction) -> PartnerLaw | None:
+        return None if self.laws is None else self.laws[direction == "backward"]
+
+    def _passage(self, direction: Direction) -> Passage:
+        layout = self._sde(direction).learned.layout
+        units = np.ones(self.dim, np.float32) if layout is None else layout.units
+        if self.scales is None:
+            return Passage(units, units, self.sigma, layout)
+        near, far = self.scales if direction == "forward" else self.scales[::-1]
+        return Passage(near, far, self.sigma * units, layout)
+
+    def _input(self, x: Data, direction: Direction) -> Rows:
+        width = len(self._passage(direction).near)
+        return as_named_input(x, "x", width, self.columns[direction == "backward"])
+
+    def _candidates(self, rows: Data, direction: Direction) -> HostPoints:
+        """In the units of training."""
+        passage, names = self._passage(direction), self.columns[direction == "forward"]
+        rows = as_named_input(rows, "candidates", len(passage.far), names)
+        return np.asarray(passage.inward_from_far(rows))
+
+    def _from_law(
+        self,
+        law: PartnerLaw,
+        x: Rows,
+        draws: int | None,
+        key: PRNGKeyArray,
+        direction: Direction,
+        devices: Devices,
+    ) -> Float[Array, "n draws dim"]:
+        ends = from_law(law, self._passage(direction), x, draws, *_key_and_mesh(x, key, devices))
+        check_finite(ends, "The map", "Check that `x` is in the training data's units.")
+        return ends
+
+    def _plans(
+        self, x: Data, rows: HostPoints, draws: int, key: PRNGKeyArray, direction: Direction
+    ) -> Plans:
+        x, passage = np.asarray(self._input(x, direction)), self._passage(direction)
+        draws, rng = as_count(draws, "draws"), host_rng(as_key(key))
+        if (law := self._law(direction)) is not None:
+            return plans_of_law(to_host(law), np.asarray(passage.inward(x)), rows)
+
+        def draw(some: HostPoints) -> Float[np.ndarray, "n draws dim"]:
+            ends = self.transport(some.repeat(draws, 0), key=next_key(rng), direction=direction)
+            return np.asarray(passage.inward_from_far(ends)).reshape(len(some), draws, -1)
+
+        return plans_of_draws(draw, x, rows)
+
     @property
     def dim(self) -> int:
-        """The samples' dimension."""
+        """The samples' dimension; the source's, if the sides differ."""
+        if self.scales is not None:
+            return len(self.scales[0])
         if self.forward is None:
             raise ValueError("No round has trained this model yet. Call `step` first.")
         return self.forward.learned.baseline.mean.shape[1]
@@ -219,6 +349,13 @@ class Model(eqx.Module):
     def save(self, path: storage.FilePath) -> None:
         """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
         storage.write(path, {"model": for_file(self)})
+
+
+def _key_and_mesh(x: Rows, key: PRNGKeyArray, devices: Devices) -> tuple[PRNGKeyArray, Mesh | None]:
+    key, mesh = as_key(key), as_mesh(devices)
+    if mesh is not None and not is_traced(x, jr.key_data(key)):
+        check_hosts_agree(mesh, "Give each all the rows, and one key.", x=x, key=jr.key_data(key))
+    return key, mesh
 
 
 def map_sdes(function: Any, model: Model) -> Model:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays.checks import as_indices, as_times, check_same_dim
+from .._arrays.checks import as_indices, as_times
 from .._arrays.columns import Columns, as_matched, column_names, in_order, matched_names
-from .._arrays.convert import as_numbers
+from .._arrays.convert import as_numbers, widened
 from .._arrays.types import AnyArray, Data, Point, Time, is_traced
 from .sightings import position_names, read_sightings
 from .tracks import differ_in_timing, on_one_grid, read_tracks
@@ -71,19 +71,20 @@ class Keypoints(eqx.Module):
 
     @classmethod
     def from_pairs(cls, x0: Data, x1: Data) -> "Keypoints":
-        """Pairs, in which row i of `x0` goes to row i of `x1`. Both are (k, dim)."""
+        """Pairs, in which row i of `x0` goes to row i of `x1`. Their widths may differ."""
         names, (x0, x1) = matched_names(x0, x1), as_matched(x0=x0, x1=x1).values()
         _check_counts(x0=len(x0), x1=len(x1))
-        check_same_dim(x0=x0, x1=x1)
-        paths = np.stack([x0, x1], axis=1).astype(np.float32)
-        return named(cls(paths, np.array([0, 1], np.float32), are_routes=False), names)
+        widths, ts = (x0.shape[1], x1.shape[1]), np.array([0, 1], np.float32)
+        paths = np.stack([widened(x, max(widths)) for x in (x0, x1)], axis=1).astype(np.float32)
+        if widths[0] != widths[1]:
+            return _UnevenPairs(paths, ts, False, names, widths)
+        return named(cls(paths, ts, are_routes=False), names)
 
     @classmethod
     def from_indices(cls, source: Data, target: Data, i: Data, j: Data) -> "Keypoints":
         """Pairs, in which `source[i[n]]` goes to `target[j[n]]`. Rows count from 0, by position."""
         names = matched_names(source, target)
         source, target = as_matched(source=source, target=target).values()
-        check_same_dim(source=source, target=target)
         i, j = as_indices(i, "i", len(source), "source"), as_indices(j, "j", len(target), "target")
         _check_counts(i=len(i), j=len(j))
         return named(cls.from_pairs(source[i], target[j]), names)
@@ -184,10 +185,35 @@ class _NamedKeypoints(Keypoints):
     columns: tuple[Columns, Columns] = eqx.field(static=True, default=(None, None))
 
 
+class _UnevenPairs(_NamedKeypoints):
+    """Pairs whose ends differ in width. In `paths`, zeros fill up the narrower."""
+
+    widths: tuple[int, int] = eqx.field(static=True, default=(0, 0))
+
+    @property
+    def source(self) -> Float[AnyArray, "k dim"]:
+        return self.paths[:, 0, : self.widths[0]]
+
+    @property
+    def target(self) -> Float[AnyArray, "k dim"]:
+        return self.paths[:, -1, : self.widths[1]]
+
+    def as_routes(self) -> "Keypoints":
+        raise ValueError(
+            f"These pairs lead from dimension {self.widths[0]} to {self.widths[1]}, and no line "
+            "joins such ends. Pass them as pairs, or bring both sides to one dimension."
+        )
+
+    def at(self, t: ArrayLike) -> Float[Array, "k dim"]:
+        return self.as_routes().at(t)
+
+
 def named(keypoints: Keypoints, columns: tuple[Columns, Columns]) -> Keypoints:
     """Keypoints that remember the column names of their two ends."""
     if columns == (None, None):
         return keypoints
+    if isinstance(keypoints, _UnevenPairs):
+        return dataclasses.replace(keypoints, columns=columns)
     return _NamedKeypoints(keypoints.paths, keypoints.ts, keypoints.are_routes, columns)
 
 
@@ -201,6 +227,11 @@ def matched_to(keypoints: Keypoints, columns: tuple[Columns, Columns], name: str
     if not isinstance(keypoints, _NamedKeypoints):
         return keypoints
     paths, (first, last) = np.asarray(keypoints.paths), keypoints.columns
+    if isinstance(keypoints, _UnevenPairs):
+        return Keypoints.from_pairs(
+            in_order(np.asarray(keypoints.source), first, columns[0], name, "`source`"),
+            in_order(np.asarray(keypoints.target), last, columns[1], name, "`target`"),
+        )
     # Outputs come in one order, so a side without names has the other side's.
     before = in_order(paths[:, :-1], first or last, columns[0] or columns[1], name, "`source`")
     end = in_order(paths[:, -1:], last or first, columns[1] or columns[0], name, "`target`")

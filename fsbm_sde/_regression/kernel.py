@@ -11,6 +11,8 @@ from .._arrays.distances import blocks, squared_distances
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Point
 
+MOST_CENTRES = 1024
+
 
 @storable
 class Regression(eqx.Module):
@@ -24,6 +26,27 @@ class Regression(eqx.Module):
     sharpness: Float[AnyArray, ""]
     weights: Float[AnyArray, "centres dim"]
 
+    @classmethod
+    def of(cls, *fields: np.ndarray | float) -> "Regression":
+        """One shape for any number of centres, so that both directions share one compilation."""
+        centre, scale, mean, linear, centres, sharpness, weights = (
+            np.asarray(field, np.float32) for field in fields
+        )
+        centres, weights = (
+            np.pad(a, [(0, MOST_CENTRES - len(a)), (0, 0)]) for a in (centres, weights)
+        )
+        return cls(centre, scale, mean, linear, centres, sharpness, weights)
+
+    @classmethod
+    def affine(
+        cls,
+        centre: Float[np.ndarray, " dim"],
+        linear: Float[np.ndarray, "dim dim"],
+        mean: Float[np.ndarray, " dim"],
+    ) -> "Regression":
+        none = np.zeros((1, len(centre)))
+        return cls.of(centre, 1.0, mean, linear, none, 0.0, none)
+
     def __call__(self, x: Point) -> Point:
         u = (x - self.centre) / self.scale
         squares = jnp.sum(u**2) - 2 * self.centres @ u + jnp.sum(self.centres**2, axis=1)
@@ -35,6 +58,17 @@ class Regression(eqx.Module):
         mean, linear, weights = (factors * a for a in (self.mean, self.linear, self.weights))
         return dataclasses.replace(self, mean=mean, linear=linear, weights=weights)
 
+    def plus(self, other: "Regression") -> "Regression":
+        """The sum with a map that is affine, or that has the same bumps."""
+        mean = self.mean + other.mean + (self.centre - other.centre) @ other.linear
+        linear, weights = self.linear + other.linear, self.weights + other.weights
+        return dataclasses.replace(self, mean=mean, linear=linear, weights=weights)
+
+    def trimmed(self) -> "Regression":
+        """The same map, without the centres that only fill its shape."""
+        used = np.flatnonzero(self.weights.any(1)).max(initial=0) + 1
+        return dataclasses.replace(self, centres=self.centres[:used], weights=self.weights[:used])
+
     def as_identity(self) -> "Regression":
         """The identity, in arrays of this map's shapes, so that it needs no new compilation."""
         linear, weights = np.eye(len(self.mean), dtype=np.float32), 0 * self.weights
@@ -42,9 +76,9 @@ class Regression(eqx.Module):
 
     def predict(self, x: HostPoints) -> HostPoints:
         """The same map for many rows, on the host."""
-        parts = []
+        parts, used = [], self.trimmed()
         for rows in blocks(len(x)):
             u = (x[rows] - self.centre) / self.scale
-            bumps = np.exp(-self.sharpness * squared_distances(u, self.centres))
-            parts.append(self.mean + self.scale * (u @ self.linear + bumps @ self.weights))
+            bumps = np.exp(-self.sharpness * squared_distances(u, used.centres))
+            parts.append(self.mean + self.scale * (u @ self.linear + bumps @ used.weights))
         return np.concatenate(parts).astype(np.float32)

@@ -20,6 +20,8 @@ class Layout(eqx.Module):
         still: The columns that are constant on both sides, and have no noise.
         first: Their values on the near side.
         last: Those on the far side.
+        starts_at_guess: True where the sides differ in width. A path then lies in the far side's
+            columns, and begins at the guess for its partner.
     """
 
     units: Float[AnyArray, " dim"]
@@ -27,6 +29,7 @@ class Layout(eqx.Module):
     still: Bool[AnyArray, " dim"]
     first: Float[AnyArray, " dim"]
     last: Float[AnyArray, " dim"]
+    starts_at_guess: bool | None = eqx.field(static=True, default=None)
 
     def outward(self, trained: Point, where_still: Point) -> Point:
         return jnp.where(self.still, where_still, self.units * trained)

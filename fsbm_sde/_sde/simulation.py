@@ -68,6 +68,9 @@ def simulate_block(
     if (layout := drift.layout) is not None:
         landed = jax.vmap(jax.vmap(lambda point: layout.landing(point, sigma)))(paths)
         paths = jnp.where(readout.times[None, :, None] == 1, landed, paths)
+        if layout.starts_at_guess:
+            jumps = layout.units[None] * (frames.first - frames.last)
+            return replicate(paths - (1 - readout.times)[None, :, None] * jumps[:, None], mesh)
     # At the start, return x itself, free of the round trip's rounding.
     return replicate(jnp.where(readout.times[None, :, None] == 0, x[:, None], paths), mesh)
 

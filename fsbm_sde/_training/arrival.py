@@ -153,8 +153,11 @@ def _carry_as_new(turn: Turn, sde: GuidedSDE, starts: Rows) -> HostPoints:
     return turn.carry(dataclasses.replace(sde, learned=drift), guesses)
 
 
-def measure_arrival(turn: Turn, sde: GuidedSDE) -> Measured:
-    """Held-back rows come first. Where they are too few to show a fault, the others join them."""
+def measure_arrival(turn: Turn, sde: GuidedSDE, width: int) -> Measured:
+    """Held-back rows come first. Where they are too few to show a fault, the others join them.
+
+    `width` is the number of the far side's own columns.
+    """
     leaving, arriving, dim = turn.leaving, turn.arriving, turn.leaving.samples.shape[1]
     starts = _held_back_first(leaving, _MOST_OUTPUTS if dim <= 16 else SCORED_ROWS, turn.rng)
     if not np.ptp(leaving.samples[starts], axis=0).any():  # One point gives any number of draws.
@@ -166,4 +169,5 @@ def measure_arrival(turn: Turn, sde: GuidedSDE) -> Measured:
     outputs, wanted = _carry_as_new(turn, sde, starts), arriving.samples[goal]
     has_rows = min(len(starts), len(goal)) >= LEAST_ROWS
     geometry = _geometry(turn, outputs, starts, goal, whole) if has_rows else None
+    outputs, wanted = outputs[:, :width], wanted[:, :width]
     return Measured(outputs, wanted, moved_share, compare_columns(outputs, wanted), geometry)

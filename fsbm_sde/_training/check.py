@@ -26,9 +26,10 @@ _MOST_COLUMNS_A_ROW = 0.25
 
 def _inspect(state: State, direction: int) -> tuple[Arrival, list[str]]:
     turn, model = Turn.of(state, _AFTER_ANY_ROUND + direction), state.model
-    units, sde = turn.settings.units.lengths, model._sde(turn.direction)
-    measured = measure_arrival(turn, in_training_units(sde, units))
-    named = next(filter(are_names, model.columns[:: -turn.order]), None)
+    sde, width = model._sde(turn.direction), len(model._passage(turn.direction).far)
+    measured = measure_arrival(turn, in_training_units(sde, turn.settings.units.lengths), width)
+    far_first, units = model.columns[:: -turn.order], turn.lengths[:width]
+    named = next(filter(are_names, far_first if model.scales is None else far_first[:1]), None)
     names = [repr(name) for name in named] if named else list(map(str, range(len(units))))
     kept, geometry = measured.columns.worst_first()[:_KEPT_COLUMNS], measured.geometry
     arrival = Arrival(
@@ -96,7 +97,8 @@ def check(state: State) -> History:
     each = map_in_threads if state._setup.settings.mesh is None else map
     with jax.enable_x64(False):
         arrivals, found = zip(*each(lambda way: _inspect(state, way), [0, 1]), strict=True)
-    problems = [*_too_few_rows(state._setup), *found[0], *found[1], *_copying_wins(history)]
+    problems = [*state._setup.problems, *_too_few_rows(state._setup), *found[0], *found[1]]
+    problems += _copying_wins(history)
     problems += filter(None, [history.unsettled, misplaced_keypoints(history.uncovered)])
     seconds = time.perf_counter() - began
     return dataclasses.replace(

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._arrays import storage
 from .._arrays.devices import hosts
+from .._coupling.mapped import MappedCoupling
 from .._matching.optimiser import first_update
 from .._model.model import for_file, map_sdes
 from .._model.user_code import OwnPart, array_leaves, restore
@@ -58,6 +59,11 @@ def fingerprints(state: State) -> dict[str, str]:
     inputs = np.zeros(settings.drift.input_vectors * dim, np.float32)
     plain = settings.plain_values() | {"columns": state.model.columns}
     del plain["rounds"]
+    coupling = (settings.coupling, setup.source.coupled, setup.target.coupled)
+    if isinstance(settings.coupling, MappedCoupling):  # The rest decides it, but for its rounding.
+        coupling = (type(settings.coupling).__name__,)
+    if state.model.scales is not None:
+        plain["scales"] = _digest(state.model.scales)
     with jax.enable_x64(False):
         return {
             "source": _digest(setup.source.samples),
@@ -67,7 +73,7 @@ def fingerprints(state: State) -> dict[str, str]:
             "sigma": _digest(problem.sigma),
             "sigma by column": _digest(settings.sigma),
             "key": _digest(setup.seed),
-            "coupling": _digest(settings.coupling, setup.source.coupled, setup.target.coupled),
+            "coupling": _digest(*coupling),
             "prior": _behaviour(live_drift, problem.prior, point.t, point.x[None]),
             "objective": _behaviour(lambda f, p: f(p), problem.objective, point),
             "network": _behaviour(lambda f, t, x: f(t, x), network, point.t, inputs),

@@ -69,6 +69,11 @@ class Findings:
                 "`sigma` drowns the narrowest columns: leave it to its default, pass one for each "
                 "column, or raise `solver_steps`."
             )
+        if settings.ends_on_map:
+            return (
+                "Paths end on the pairs' map, as so few rows add more error than they mend. "
+                'Pass `shares="target"` to meet the far side anyway, at a cost in pairing.'
+            )
         if not self.uses_network:
             return (
                 "The network was skipped, since it did not help on held-back rows: bring more rows "

@@ -50,7 +50,7 @@ class Side:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setup:
-    """All that stays fixed through a fit."""
+    """All that stays fixed through a fit. `problems` are those that were known from the start."""
 
     settings: Settings
     source: Side
@@ -58,6 +58,7 @@ class Setup:
     held_out: Keypoints | None
     first_network: Network
     seed: int
+    problems: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from .._arrays.types import Direction
 from .settling import sign_of_movement
 
 _ROWS_TO_BE_SURE = 100
+_MOST_LISTED = 12
 
 
 @storable
@@ -88,8 +89,8 @@ class History:
         rounds: One record for each round.
         initial_distance: The energy distance between source and target.
         distance_floor: A round's `distance` below this is within sampling noise of zero.
-        leave_one_out_error: The root mean squared error of regression on the known pairs, each
-            held out in turn; None without three distinct pairs.
+        leave_one_out_error: The root mean squared error of the map that the known pairs teach, on
+            pairs left out in turn; None without three distinct pairs.
         uncovered: The share of the source far from every keypoint; None without keypoints.
         setup_seconds: The time that `init` took, most of it for the static coupling.
         route_trial: The path energy scores that chose the drift: of "routed", "markov" and
@@ -100,6 +101,8 @@ class History:
             remedy. Empty when the fit worked, and in a `State`, which has had no `check`.
         arrivals: What that check saw, forward and backward.
         check_seconds: The time that it took.
+        suspect_pairs: The row numbers, from 0, of known pairs that the others contradict. Their
+            ends count as unpaired samples, unless you pass `trust_pairs=True`.
     """
 
     settings: dict[str, Any]
@@ -114,6 +117,7 @@ class History:
     problems: tuple[str, ...] = ()
     arrivals: tuple[Arrival, ...] = ()
     check_seconds: float = 0.0
+    suspect_pairs: list[int] = dataclasses.field(default_factory=list)
 
     @property
     def unsettled(self) -> str | None:
@@ -151,6 +155,8 @@ class History:
         lines += [_path_scores(r) for r in self.rounds[-2:] if r.path_score is not None]
         if self.leave_one_out_error is not None:
             lines.append(f"Regression misses held-out pairs by {self.leave_one_out_error:.3g}.")
+        if self.suspect_pairs:
+            lines.append(_suspects(self.suspect_pairs))
         if self.uncovered is not None:
             lines.append(f"{self.uncovered:.0%} of the source lies far from every keypoint.")
         return "\n".join([*lines, *self._verdict()])
@@ -179,6 +185,14 @@ class History:
 def _trial(scores: dict[str, float]) -> str:
     listed = ", ".join(f"{name} {score:.3g}" for name, score in scores.items())
     return f"Before training, left-out routes gave these path energy scores: {listed}."
+
+
+def _suspects(rows: list[int]) -> str:
+    listed = ", ".join(map(str, rows[:_MOST_LISTED])) + ", …" * (len(rows) > _MOST_LISTED)
+    return (
+        f"The other pairs contradict {len(rows)}: {listed}. See `history.suspect_pairs`. They are "
+        "learned from only with `trust_pairs=True`."
+    )
 
 
 def _path_scores(record: Round) -> str:

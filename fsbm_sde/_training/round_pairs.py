@@ -44,6 +44,8 @@ def draw_pairs(turn: Turn) -> Pairs:
             starts = _simulated_starts(turn, opposite, rows)
         frames = anchoring.frames(starts, starts if leaving.guesses is None else leaving.guesses)
         ends, held_back = arriving.samples[rows], arriving.held_back[rows]
+        if turn.settings.ends_on_map and leaving.guesses is not None:
+            ends, held_back = leaving.guesses, leaving.held_back[leaving.coupled]
         return Pairs(starts, ends, frames, held_back, simulated=opposite is not None)
 
 

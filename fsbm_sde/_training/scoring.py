@@ -64,7 +64,7 @@ def _pair_error(turn: Turn, sde: GuidedSDE) -> float | None:
     if (held_out := turn.setup.held_out) is None:
         return None
     starts, partners = (np.asarray(held_out.source), np.asarray(held_out.target))[:: turn.order]
-    misses = (turn.carry(sde, starts) - partners) * turn.settings.units.lengths
+    misses = (turn.carry(sde, starts) - partners) * turn.lengths
     return float(np.sqrt(np.mean(np.sum(misses**2, axis=1))))
 
 

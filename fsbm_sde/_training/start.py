@@ -17,19 +17,24 @@ from .._comparison.repeats import originals
 from .._coupling.base import AbstractCoupling, Rows
 from .._coupling.end_regression import regress_ends
 from .._coupling.known_pairs import couple_with_known
+from .._coupling.mapped import MappedCoupling
 from .._coupling.route_plan import fit_router, straightened
 from .._defaults.options import Options
 from .._defaults.pair_trial import PairTrial
 from .._defaults.settings import Settings
 from .._defaults.settle import settle
-from .._defaults.units import Units
 from .._model.model import Model
+from .._pairing.law import PartnerLaw
+from .._pairing.lesson import Lesson
 from .._paths.keypoints import Keypoints, reversed_in_time
+from .._regression.ridge import MOST_ROWS
 from .._sde.anchoring import Anchored, Markov, Remainder
+from .._sde.layout import Layout
 from .._sde.networks import build_network
 from .fit_state import SCORED_ROWS, Setup, Side, State
 from .history import History
 from .inputs import read_inputs
+from .known import study_pairs
 
 _FEW_HELD_BACK = 10  # A small set gives up a fifth of its rows, to come near this many.
 
@@ -47,9 +52,10 @@ def _coupled_sides(
     known: tuple[Rows, Rows],
     coupling: AbstractCoupling,
     settings: Settings,
+    lesson: Lesson | None,
     rng: np.random.Generator,
 ) -> tuple[Side, Side]:
-    """The two sides, paired by a static coupling."""
+    """The two sides, paired by a static coupling. A `lesson` gives the drift its regressions."""
     coupled = couple_with_known(
         coupling,
         *samples,
@@ -65,8 +71,12 @@ def _coupled_sides(
         held_back = _hold_back(x, known[here], rng) & settings.early_stopping
         if not settings.drift.sees_start:
             return Side(x, known[here], coupled[here], held_back, Markov(), None)
-        ends, partners = far[coupled[1 - here]], far[known[1 - here]]
-        regressions, guesses = regress_ends(x, coupled[here], ends, known[here], partners)
+        if lesson is None:
+            ends, partners = far[coupled[1 - here]], far[known[1 - here]]
+            regressions, guesses = regress_ends(x, coupled[here], ends, known[here], partners)
+        else:
+            way = lesson.ways[here]
+            regressions, guesses = way.sharp, way.guesses_for(x, coupled[here])
         anchoring = cast(type[Anchored | Remainder], settings.drift)(regressions)
         return Side(x, known[here], coupled[here], held_back, anchoring, guesses)
 
@@ -89,10 +99,26 @@ def _routed_sides(
     return side(*samples, routes), side(samples[1], samples[0], reversed_in_time(routes))
 
 
-def _leave_one_out_error(pairs: PairTrial | None, units: Units) -> float | None:
+def _lesson_to_follow(pairs: PairTrial | None, settings: Settings) -> Lesson | None:
+    """The pairs' own maps and laws, unless the user asked for a pairing that departs from them."""
+    is_free = isinstance(settings.coupling, MappedCoupling) and not settings.coupling.is_exact
+    return pairs.lesson if pairs is not None and is_free and settings.drift.sees_start else None
+
+
+def _laws(lesson: Lesson | None, side: Side) -> tuple[PartnerLaw, PartnerLaw] | None:
+    """With more pairs than a regression takes in, and no other rows, the SDE knows the law best."""
+    if lesson is None or (
+        len(side.known) > MOST_ROWS and len(side.known) > 0.9 * len(side.samples)
+    ):
+        return None
+    return lesson.ways[0].law, lesson.ways[1].law
+
+
+def _leave_one_out_error(pairs: PairTrial | None, layout: Layout | None) -> float | None:
     if pairs is None or pairs.misses is None:
         return None
-    return float(np.sqrt(np.mean(np.sum((pairs.misses * units.lengths) ** 2, axis=1))))
+    misses = pairs.misses if layout is None else pairs.misses * layout.units
+    return float(np.sqrt(np.mean(np.sum(misses**2, axis=1))))
 
 
 def init(
@@ -123,38 +149,43 @@ def first_state(
     rng = host_rng(as_key(key))
     given = {name: value for name, value in options.items() if value is not None}
     inputs = read_inputs(source, target, keypoints, given, defaults, rng)
+    inputs, pairs, suspects, are_dropped, problems = study_pairs(inputs, given, defaults, rng)
+    if are_dropped:
+        rng = host_rng(as_key(key))
+        inputs = read_inputs(source, target, None, given, defaults, rng)
     samples, known, keypoints = inputs.samples, inputs.known, inputs.keypoints
-    dim, pairs = samples[0].shape[1], None
-    if keypoints is not None and not keypoints.are_routes:
-        complete = [len(np.unique(rows)) for rows in known] == list(map(len, samples))
-        pairs = PairTrial.make(*samples, keypoints, complete, rng)
+    dim = samples[0].shape[1]
 
     with jax.enable_x64(False):
         settings = settle(options, *samples, keypoints, pairs, inputs.units, defaults)
         in_size = settings.drift.input_vectors * dim
         network = build_network(settings.network, in_size, dim, next_key(rng))
+        lesson = _lesson_to_follow(pairs, settings)
         if settings.coupling is None:
             sides = _routed_sides(samples, settings, rng)
         else:
-            sides = _coupled_sides(samples, known, settings.coupling, settings, rng)
+            sides = _coupled_sides(samples, known, settings.coupling, settings, lesson, rng)
 
     first, last = (
         dataclasses.replace(side, layout=layout, borrowed=borrowed)
         for side, layout, borrowed in zip(sides, inputs.layouts, inputs.borrowed, strict=True)
     )
-    setup = Setup(settings, first, last, inputs.held_out, network, int(rng.integers(2**63)))
+    seed = int(rng.integers(2**63))
+    setup = Setup(settings, first, last, inputs.held_out, network, seed, problems)
     scored = [x[rng.permutation(len(x))[:SCORED_ROWS]] for x in (first.own_rows, last.own_rows)]
     history = History(
         settings=settings.describe(),
         rounds=(),
         initial_distance=energy_distance(*scored),
         distance_floor=3 * max(energy_noise(x, min(map(len, scored))) for x in scored),
-        leave_one_out_error=_leave_one_out_error(pairs, inputs.units),
+        leave_one_out_error=_leave_one_out_error(pairs, first.layout),
         uncovered=inputs.uncovered,
         setup_seconds=time.perf_counter() - began,
         route_trial=settings.route_trial,
         reasons=settings.reasons | inputs.notes,
+        suspect_pairs=list(suspects),
     )
     solver, steps = settings.solver, settings.solver_steps
     model = Model(None, None, settings.sigma, solver, steps, inputs.columns, settings.scan_kind)
+    model = dataclasses.replace(model, laws=_laws(lesson, first), scales=inputs.scales)
     return State(model, history, setup)

@@ -77,6 +77,15 @@ class Turn:
         """The step of a slice that turns forward order into this direction's, or back."""
         return 1 if self.direction == "forward" else -1
 
+    @property
+    def lengths(self) -> Float[np.ndarray, " dim"]:
+        """The far side's own length of one unit of training, in each column."""
+        return (
+            self.settings.units.lengths
+            if self.leaving.layout is None
+            else self.leaving.layout.units
+        )
+
     def in_user_units(self, sde: GuidedSDE) -> GuidedSDE:
         side = self.setup.source if sde.direction == "forward" else self.setup.target
         prior = sde.prior.inner if isinstance(sde.prior, PriorInUnits) else sde.prior
@@ -91,10 +100,10 @@ class Turn:
 
     def simulate(self, sde: GuidedSDE, x: HostPoints, own_times: HostTimes) -> HostPaths:
         """Simulates whole blocks in the user's units, so that one compilation serves the model."""
-        units = self.settings.units.lengths
+        units, sigma = self.lengths, self.settings.sigma
         paths = simulate_guided(
             self.in_user_units(sde),
-            self.settings.sigma,
+            sigma if self.settings.units.are_shared else sigma * units,
             units * x[np.arange(max(len(x), self.block)) % len(x)],
             own_times.astype(np.float32),
             self.rng,

@@ -55,6 +55,7 @@ def pairing(
         )
     if keypoints is not None:
         keypoints = matched_to(keypoints, matched_names(x, y), "keypoints")
+        check_same_dim(x0=keypoints.source, x1=keypoints.target)
         sets["keypoints"] = np.stack([keypoints.source, keypoints.target], axis=1)
     check_same_dim(**sets)
     plane = Plane.through(*sets.values())

@@ -40,7 +40,7 @@ def test_indices_pick_rows_and_pairs_become_straight_routes():
         (lambda: Keypoints.from_indices(PATHS[0], PATHS[1], [0.5], [1]), "is 0.5"),
         (lambda: Keypoints.from_indices(PATHS[0], PATHS[1], [0, 1], [1]), "`i` has 2 rows"),
         (lambda: Keypoints.from_pairs(PATHS[0], PATHS[1, :3]), "`x1` has 3"),
-        (lambda: Keypoints.from_pairs(PATHS[0], PATHS[1, :, :1]), "LinearLatent"),
+        (lambda: Keypoints.from_pairs(PATHS[0], PATHS[1, :, :1]).as_routes(), "no line"),
         (lambda: Keypoints.from_paths(PATHS[0]), "k, times, dim"),
         (lambda: Keypoints.from_paths(PATHS, [0, 0.7, 0.1, 1]), "increasing"),
         (lambda: Keypoints.from_paths(PATHS, [0, 1]), "hold 4"),

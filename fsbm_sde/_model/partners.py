@@ -1,0 +1,104 @@
+"""Which of some given rows, or of their labels, each sample goes to."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+from scipy.sparse import csr_array
+
+from .._arrays.distances import blocks, nearest, squared_distances
+from .._arrays.types import Data, HostPoints
+from .._pairing.law import PartnerLaw
+
+_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**21, 4, 512
+
+Scores = Float[np.ndarray, "_block rows"]
+# For each block of samples: the rows' probabilities, and their distances, which break ties.
+Plans: TypeAlias = Iterator[tuple[Scores, Callable[[], Scores]]]
+
+
+class Partners(NamedTuple):
+    """Each sample's likeliest partners, the likeliest first.
+
+    Attributes:
+        rows: Their row numbers, by position, as (n, count).
+        probabilities: That of each, given that the partner is one of all the candidates.
+    """
+
+    rows: Int[np.ndarray, "n count"]
+    probabilities: Float[np.ndarray, "n count"]
+
+
+class LabelShares(NamedTuple):
+    """How each sample divides among the labels.
+
+    Attributes:
+        labels: The distinct labels, sorted.
+        shares: One row for each sample, which sums to one, and one column for each label.
+    """
+
+    labels: Shaped[np.ndarray, " labels"]
+    shares: Float[np.ndarray, "n labels"]
+
+
+def _blocks(x: HostPoints, rows: HostPoints) -> Iterator[HostPoints]:
+    size = int(np.clip(_BLOCK_VALUES // len(rows), _LEAST_BLOCK, _MOST_BLOCK))
+    return (x[some] for some in blocks(len(x), size))
+
+
+def plans_of_law(law: PartnerLaw, x: HostPoints, rows: HostPoints) -> Plans:
+    among = law.affinity.among(rows)
+    for guessed in map(law.guessed, _blocks(x, rows)):
+        yield among(guessed), lambda centres=guessed.sharp: squared_distances(centres, rows)
+
+
+def plans_of_draws(
+    draw: Callable[[HostPoints], Float[np.ndarray, "n draws dim"]], x: HostPoints, rows: HostPoints
+) -> Plans:
+    """A row's probability is the share of draws that end nearest to it. Equal rows split theirs."""
+    distinct, which, repeats = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+    for ends in map(draw, _blocks(x, rows)):
+        reached = nearest(ends.reshape(-1, rows.shape[1]), distinct)[0].reshape(len(ends), -1)
+        votes = np.array([np.bincount(row, minlength=len(distinct)) for row in reached])
+        shares = (votes / (repeats * ends.shape[1]))[:, which.ravel()].astype(np.float32)
+        yield shares, lambda ends=ends: squared_distances(ends.mean(1), rows)
+
+
+def likeliest(plans: Plans, count: int) -> Partners:
+    found = []
+    for probabilities, distances in plans:
+        least = np.partition(probabilities, -count, axis=1)[:, -count, None]
+        order = -np.sign(probabilities - least).astype(np.float64)
+        if np.any(np.sum(order <= 0, axis=1) > count):
+            squares = distances()
+            order += squares / (2 * squares.max() + 1e-300)
+        rows = np.argpartition(order, count - 1, axis=1)[:, :count]
+        keys = [np.take_along_axis(key, rows, axis=1) for key in (order, -probabilities)]
+        rows = np.take_along_axis(rows, np.lexsort(keys), axis=1)
+        found.append((rows, np.take_along_axis(probabilities, rows, axis=1)))
+    return Partners(*map(np.vstack, zip(*found, strict=True)))
+
+
+def read_labels(labels: Data, rows: int) -> tuple[Shaped[np.ndarray, " labels"], csr_array]:
+    """The distinct labels, and the matrix that says which one each row has."""
+    values = np.asarray(labels)
+    if values.shape != (rows,):
+        raise ValueError(
+            f"`labels` has shape {values.shape}. Pass one for each of the {rows} candidates."
+        )
+    # A list of text and NaN would turn into text alone.
+    for row, label in enumerate(np.asarray(labels, object)):
+        if label is None or str(label == label) != "True":  # NaN, or the NA of pandas.
+            raise ValueError(
+                f'`labels` has none in row {row}. Drop that candidate, or label it "unknown".'
+            )
+    try:
+        distinct, which = np.unique(values, return_inverse=True)
+    except TypeError as error:
+        raise ValueError("`labels` mixes text and numbers. Make them all one kind.") from error
+    return distinct, csr_array((np.ones(rows), (np.arange(rows), which)))
+
+
+def shares_of(plans: Plans, members: csr_array) -> Float[np.ndarray, "n labels"]:
+    return np.vstack([probabilities @ members for probabilities, _ in plans]).astype(np.float32)

@@ -1,0 +1,109 @@
+"""The rows that a map is learned on, and the pairs that each fold of the learning leaves out."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._arrays.types import HostPoints
+from .._regression.kernel import Regression
+
+_FOLDS, _MOST_TESTED, _ENOUGH_TESTED = 5, 128, 160
+_MOST_STRETCH, _FAR_MISS = 3.0, 2.0
+_LEAST_SPARE = 8
+
+Guesses = Float[np.ndarray, "folds _rows dim"]
+
+
+class Candidate(NamedTuple):
+    """A map from one side to the other, learned once in each fold.
+
+    Attributes:
+        parts: Their sum is the map of the last fold, which leaves no pair out.
+        guesses: Each fold's outputs for the side's rows, as far as possible each without its row.
+    """
+
+    parts: tuple[Regression, ...]
+    guesses: Guesses
+
+
+def usual(misses: HostPoints) -> HostPoints:
+    """With the far ones drawn in. They are other modes or gaps, and say little about the rest."""
+    sizes = np.linalg.norm(misses.astype(np.float64), axis=1, keepdims=True) + 1e-100
+    return misses * np.minimum(1, _FAR_MISS * np.median(sizes) / sizes)
+
+
+class Stretch(NamedTuple):
+    """Means vary less than partners do, by the variance of the misses. This makes that up."""
+
+    centre: Float[np.ndarray, " dim"]
+    factors: Float[np.ndarray, " dim"]
+
+    @classmethod
+    def of(cls, means: HostPoints, misses: HostPoints) -> "Stretch":
+        rest = np.mean(usual(misses) ** 2, axis=0)
+        explained = means.var(0, dtype=np.float64) + 1e-100
+        # A column that is mostly missed gets no more than the whole, or its noise would grow.
+        ratios = np.minimum(rest / explained, max(rest.sum() / explained.sum(), 1))
+        return cls(means.mean(0), np.minimum(np.sqrt(1 + ratios), _MOST_STRETCH))
+
+    def __call__(self, means: HostPoints) -> HostPoints:
+        return self.centre + self.factors * (means - self.centre)
+
+
+class Folds(NamedTuple):
+    """Each side holds its ends of the pairs, and then some unpaired rows.
+
+    Attributes:
+        trained: The pairs that each fold learns from.
+        testing: For each pair, the fold that leaves it out; or the last, if none does.
+    """
+
+    sides: tuple[HostPoints, HostPoints]
+    trained: Bool[np.ndarray, "folds pairs"]
+    testing: Int[np.ndarray, " pairs"]
+
+    @classmethod
+    def of(
+        cls, sides: tuple[HostPoints, HostPoints], trusted: Bool[np.ndarray, " pairs"]
+    ) -> "Folds":
+        """The pairs must come in random order. Many need fewer folds to judge a map."""
+        count, place = int(trusted.sum()), np.cumsum(trusted) - 1
+        folds = count if count <= 2 * _FOLDS else _FOLDS
+        size = min(count / folds, _MOST_TESTED)
+        last = min(max(int(np.ceil(_ENOUGH_TESTED / size)), 2), folds)
+        testing = np.where(trusted, np.minimum((place / size).astype(int), last), last)
+        trained = np.array([*(trusted & (testing != fold) for fold in range(last)), trusted])
+        return cls(sides, trained, testing)
+
+    @property
+    def pairs(self) -> int:
+        return len(self.testing)
+
+    @property
+    def has_spare_rows(self) -> bool:
+        return min(map(len, self.sides)) >= self.pairs + _LEAST_SPARE
+
+    @staticmethod
+    def rivals(side: HostPoints, pairs: int) -> HostPoints:
+        """The rows among which to find a partner: the unpaired, unless they are the fewer."""
+        return side[pairs:] if len(side) >= 2 * pairs else side[::-1]
+
+    @property
+    def tested(self) -> Bool[np.ndarray, " pairs"]:
+        return self.testing < len(self.trained) - 1
+
+    def left_out(self, guesses: Guesses) -> HostPoints:
+        """The guess for each pair, from the fold that did not see it."""
+        return guesses[self.testing, np.arange(self.pairs)]
+
+    def misses(self, guesses: Guesses, way: int) -> HostPoints:
+        """Each partner's offset from that guess. `way` is the side that the map leaves."""
+        return self.sides[1 - way][: self.pairs] - self.left_out(guesses)
+
+    def error(self, guesses: Guesses, way: int) -> float:
+        return float(np.linalg.norm(self.misses(guesses, way)[self.tested], axis=1).mean())
+
+    def mean_error(self, maps: list[Candidate]) -> float:
+        """Over both ways. It is the geometric mean, since the sides may be in different units."""
+        return float(np.sqrt(self.error(maps[0].guesses, 0) * self.error(maps[1].guesses, 1)))

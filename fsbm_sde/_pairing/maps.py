@@ -1,0 +1,128 @@
+"""Learns a map each way from the pairs, and refits it on matches for as long as that helps."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays.distances import spread
+from .._arrays.types import HostPoints
+from .._regression.blending import column_shares
+from .._regression.kernel import Regression
+from .._regression.ridge import Kernel, Smoother, best_kernel, scale_of
+from .folds import Candidate, Folds, Guesses, usual
+from .matches import cost_both_ways, mean_matches, whitening
+
+_MOST_REFITS, _PROGRESS = 4, 0.005
+_CENTRES = 512
+_LOCAL_KERNELS = [Kernel(sharpness, 0.03) for sharpness in (6.0, 20.0, 60.0)]
+_CLEAR_GAIN = 0.02
+
+
+class Regressed(NamedTuple):
+    """A regression on the pairs alone, and whether it is a correction to the identity."""
+
+    candidate: Candidate
+    copies: bool
+
+
+def _on_pairs(folds: Folds, way: int, kernel: Kernel, base: Guesses) -> Regressed:
+    """In each fold, the base plus a regression of what it leaves of the partners."""
+    x, partners, guesses, fits = folds.sides[way], folds.sides[1 - way][: folds.pairs], [], []
+    for used, guess in zip(folds.trained, base, strict=True):
+        rows = np.flatnonzero(used)
+        fits.append(
+            Smoother(x[rows], kernel, scale_of(x)).fit((partners - guess[: len(used)])[rows])
+        )
+        guesses.append(guess + fits[-1].regression.predict(x))
+        guesses[-1][rows] = partners[rows] - fits[-1].residuals
+    return Regressed(Candidate((fits[-1].regression,), np.array(guesses)), fits[-1].copies)
+
+
+def regress(folds: Folds, way: int) -> Regressed:
+    x, y = (side[: folds.pairs][folds.trained[-1]] for side in folds.sides[:: 1 - 2 * way])
+    kernel = best_kernel(x, y, scale_of(folds.sides[way]))
+    nothing = np.zeros((len(folds.trained), *folds.sides[way].shape), np.float32)
+    return _on_pairs(folds, way, kernel, nothing)
+
+
+def _shares(ours: HostPoints, theirs: HostPoints, truth: HostPoints) -> Float[np.ndarray, " dim"]:
+    shares = np.full(truth.shape[1], 0.5, np.float32)
+    for _ in range(3):  # Reweighted for the mean distance, lest a few far misses decide.
+        sizes = np.linalg.norm(truth - theirs - shares * (ours - theirs), axis=1, keepdims=True)
+        weights = (sizes + 0.1 * np.median(sizes) + 1e-30) ** -0.5
+        shares = column_shares(weights * ours, weights * theirs, weights * truth)
+    return shares
+
+
+def _blend(folds: Folds, way: int, old: Candidate, new: Candidate, part: int) -> Candidate:
+    """The mix that misses the pairs left out by least. The new map joins the old one's `part`."""
+    ends = (
+        folds.left_out(new.guesses),
+        folds.left_out(old.guesses),
+        folds.sides[1 - way][: folds.pairs],
+    )
+    # A fold's own pairs have no say in its mix, or they would be flattered.
+    judges = folds.trained & folds.tested
+    shares = np.array([_shares(*(x[used] for x in ends)) for used in judges])
+    parts, added = [p.times(1 - shares[-1]) for p in old.parts], new.parts[0].times(shares[-1])
+    parts[part : part + 1] = [parts[part].plus(added) if part < len(parts) else added]
+    return Candidate(tuple(parts), old.guesses + shares[:, None] * (new.guesses - old.guesses))
+
+
+def _matches(folds: Folds, maps: list[Candidate]) -> list[list[HostPoints]]:
+    """For each fold and way, each row's partner if the fold knows it, or else its mean match."""
+    misses, found = [folds.misses(one.guesses, way) for way, one in enumerate(maps)], []
+    for fold, used in enumerate(folds.trained):
+        whitenings = [
+            whitening(usual(misses[w][used]), spread(folds.sides[1 - w]) ** 2) for w in (0, 1)
+        ]
+        cost = cost_both_ways(folds.sides, [one.guesses[fold] for one in maps], whitenings)
+        found.append(mean_matches(folds.sides, cost, folds.pairs))
+        for way, ends in enumerate(found[-1]):
+            ends[: folds.pairs][used] = folds.sides[1 - way][: folds.pairs][used]
+    return found
+
+
+def _refitted(folds: Folds, maps: list[Candidate]) -> tuple[list[Candidate], int]:
+    smoothers: list[Smoother] = []
+    for refits in range(_MOST_REFITS):
+        found, better = _matches(folds, maps), []
+        for way, x in enumerate(folds.sides):
+            if refits == 0:
+                kernel = best_kernel(x, found[-1][way], scale_of(x))
+                smoothers.append(Smoother(x, kernel, scale_of(x), _CENTRES))
+            fits = [smoothers[way].fit(ends[way]) for ends in found]
+            guesses = [ends[way] - fit.residuals for ends, fit in zip(found, fits, strict=True)]
+            new = Candidate((fits[-1].regression,), np.array(guesses, np.float32))
+            better.append(_blend(folds, way, maps[way], new, part=1))
+        if folds.mean_error(better) > (1 - _PROGRESS) * folds.mean_error(maps):
+            return maps, refits
+        maps = better
+    return maps, _MOST_REFITS
+
+
+def _corrected(folds: Folds, way: int, old: Candidate) -> Candidate:
+    """Matches say which cluster goes where, but only pairs say how it turns on the way."""
+    x, used = folds.sides[way], folds.trained[-1]
+    misses = folds.misses(old.guesses, way)[used]
+    kernel = best_kernel(x[: folds.pairs][used], misses, scale_of(x), _LOCAL_KERNELS)
+    new = _on_pairs(folds, way, kernel, old.guesses).candidate
+    if folds.error(new.guesses, way) > (1 - _CLEAR_GAIN) * folds.error(old.guesses, way):
+        return old
+    return Candidate(old.parts + new.parts, new.guesses)
+
+
+def mean_maps(
+    folds: Folds, regressions: list[Candidate], isometries: list[Candidate]
+) -> tuple[list[Candidate], int]:
+    """Each way's best estimate of the partner's mean, and the number of refits that helped."""
+    maps = [_blend(folds, way, regressions[way], isometries[way], part=0) for way in (0, 1)]
+    if not folds.has_spare_rows:
+        return maps, 0
+    maps, refits = _refitted(folds, maps)
+    return [_corrected(folds, way, one) if refits else one for way, one in enumerate(maps)], refits
+
+
+def predict(parts: tuple[Regression, ...], x: HostPoints) -> HostPoints:
+    return np.sum([part.predict(x) for part in parts], axis=0)
