@@ -56,6 +56,7 @@ nav:
       - tutorials/digits.md
   - Look up:
       - choosing.md
+      - pairs.md
       - tables.md
       - method.md
       - priors.md

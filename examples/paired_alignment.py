@@ -5,8 +5,9 @@
     python examples/paired_alignment.py ALL.npz            # with the arrays source, target, pairs
 
 SOURCE and TARGET are .npy or .npz files with one sample in each row. PAIRS holds integers of shape
-(k, 2): a row of the source and its partner's row of the target, counted from 0. Sides of different
-dimension are each reduced to their principal components.
+(k, 2): a row of the source and its partner's row of the target, counted from 0.
+
+The sides may differ in width. Only the pairs then join them, so there is no fit without pairs.
 """
 
 import argparse
@@ -81,18 +82,44 @@ def read(files: list[Path]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return source.reshape(len(source), -1), target.reshape(len(target), -1), pairs
 
 
-def common_space(
-    source: np.ndarray, target: np.ndarray, dim: int | None
-) -> tuple[np.ndarray, np.ndarray, LinearLatent | None]:
-    """Both sides in one dimension, and the way back to the target's own columns if they changed."""
-    if dim is None:
-        if source.shape[1] == target.shape[1]:
-            return source, target, None
-        dim = min(16, source.shape[1], target.shape[1], len(source) - 1, len(target) - 1)
-    first, second = (
-        LinearLatent.fit(side, dim, standardise=True, unit_spread=True) for side in (source, target)
-    )
-    return first.encode(source), second.encode(target), second
+def align(
+    source: np.ndarray,
+    target: np.ndarray,
+    pairs: np.ndarray,
+    partners: np.ndarray | None,
+    dim: int | None,
+    folder: Path,
+) -> None:
+    space = None
+    if dim is not None:
+        first, space = (
+            LinearLatent.fit(x, dim, standardise=True, unit_spread=True) for x in (source, target)
+        )
+        source, target = first.encode(source), space.encode(target)
+    known = fsbm.Keypoints.from_indices(source, target, pairs[:, 0], pairs[:, 1])
+    folder.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(folder / "jax-cache"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+    share_space = source.shape[1] == target.shape[1]
+    fits = {"without": None, "with": known} if share_space else {"with": known}
+    figure = plt.figure(figsize=(6.5 * len(fits), 6.5), layout="constrained")
+    for place, (name, keypoints) in enumerate(fits.items(), 1):
+        print(f"\nFitting {name} the {len(known)} pairs", flush=True)
+        model, history = fsbm.fit(source, target, keypoints, key=jr.key(0))
+        print(history)
+        starts, outputs = np.swapaxes(model.trajectories(source, [0, 1], key=jr.key(1)), 0, 1)
+        ax, arrows = figure.add_subplot(1, len(fits), place), keypoints if share_space else None
+        fsbm.plot.pairing(starts, outputs, keypoints=arrows, target=target, ax=ax)
+        ax.set_title(f"{name} pairs" + ", from each first guess" * (not share_space), loc="left")
+
+        outputs = outputs if space is None else space.decode(outputs)
+        np.save(folder / f"aligned_{name}_pairs.npy", outputs)
+        if partners is not None:
+            score = fsbm.metrics.foscttm(outputs[len(known) :], partners[len(known) :])
+            print(f"FOSCTTM of the unpaired samples: {score:.3f} (0 is perfect, 0.5 is chance)")
+    figure.savefig(folder / "paired_alignment.png", dpi=150)
+    print(f"\nThe picture and each source row's output are in {folder}.")
 
 
 def main() -> None:
@@ -100,35 +127,15 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("files", nargs="*", type=Path)
-    parser.add_argument("--dim", type=int, help="principal components to keep; by default up to 16")
+    parser.add_argument(
+        "--dim", type=int, help="fit in this many principal components of each side"
+    )
     parser.add_argument("--output", type=Path, default=Path("outputs"), help="for the results")
     args = parser.parse_args()
     try:
-        source, target, pairs, partners = (*read(args.files), None) if args.files else ring()
-        source, target, space = common_space(source, target, args.dim)
-        known = fsbm.Keypoints.from_indices(source, target, pairs[:, 0], pairs[:, 1])
+        align(*((*read(args.files), None) if args.files else ring()), args.dim, args.output)
     except ValueError as error:
         parser.error(str(error))
-    args.output.mkdir(parents=True, exist_ok=True)
-    jax.config.update("jax_compilation_cache_dir", str(args.output / "jax-cache"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-    figure, axes = plt.subplots(1, 2, figsize=(13, 6.5), layout="constrained")
-    for ax, name, keypoints in zip(axes, ("without", "with"), (None, known), strict=True):
-        print(f"\nFitting {name} the {len(known)} pairs", flush=True)
-        model, history = fsbm.fit(source, target, keypoints, key=jr.key(0))
-        print(history)
-        outputs = np.asarray(model.transport(source, key=jr.key(1)))
-        fsbm.plot.pairing(source, outputs, keypoints=keypoints, target=target, ax=ax)
-        ax.set_title(f"{name} pairs", loc="left")
-
-        outputs = outputs if space is None else space.decode(outputs)
-        np.save(args.output / f"aligned_{name}_pairs.npy", outputs)
-        if partners is not None:
-            score = fsbm.metrics.foscttm(outputs[len(known) :], partners[len(known) :])
-            print(f"FOSCTTM of the unpaired samples: {score:.3f} (0 is perfect, 0.5 is chance)")
-    figure.savefig(args.output / "paired_alignment.png", dpi=150)
-    print(f"\nThe picture and each source row's output are in {args.output}.")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "paired_alignment.py"))
-read, common_space = EXAMPLE["read"], EXAMPLE["common_space"]
+read = EXAMPLE["read"]
 
 rng = np.random.default_rng(0)
 GOOD = {
@@ -76,10 +76,3 @@ def test_missing_parts_are_named(tmp_path: Path) -> None:
         read([tmp_path / "two.npz"])
     with pytest.raises(ValueError, match="three files"):
         read(write(tmp_path)[:2])
-
-
-def test_only_unequal_dimensions_are_reduced() -> None:
-    source, target, space = common_space(GOOD["source"], GOOD["target"], None)
-    assert (source.shape, target.shape) == ((30, 3), (20, 3))
-    np.testing.assert_allclose(space.decode(target), GOOD["target"], atol=1e-5)
-    assert common_space(GOOD["source"], GOOD["source"], None)[2] is None

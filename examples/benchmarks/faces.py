@@ -1,13 +1,15 @@
-"""Translates held-out faces with FSBM, DSBM and LightSB-M, on the same principal components.
+"""Translates held-out faces with FSBM, DSBM and LightSB-M, in one latent space.
 
     python examples/benchmarks/faces.py DATA
+    python examples/benchmarks/faces.py DATA --latent conv
     python examples/benchmarks/faces.py DATA --directions man-woman --methods FSBM --cache outputs
 
 DATA holds faces.npz: 64×64 RGB `images` from UTKFace (Zhang, Song and Qi, CVPR 2017; for
 non-commercial research), with its labels `age` and `gender` (0 male, 1 female).
 
 Outputs are compared with reconstructed faces, so that the latent space's blur counts against no
-method. The columns:
+method. FSBM has a row for `transport` and one for `sample`. "Its pairs" is the LightSB plan from
+which they were drawn, and which runs one way only. The columns:
   accepted    how often a classifier takes the outputs for the target group, as a share of how often
               it does the held-out target faces. It sees ResNet features, and no method sees it.
   L2, SSIM, perceptual    between each input and its output
@@ -40,12 +42,13 @@ from sklearn.preprocessing import StandardScaler
 
 import fsbm_sde as fsbm
 from fsbm_sde import images
-from fsbm_sde.latent import LinearLatent
+from fsbm_sde.latent import AbstractLatentSpace, LinearLatent
 
 METHODS = ("FSBM", "DSBM", "LightSB-M")
 DIRECTIONS = ("man-woman", "woman-man", "old-young", "young-old")
 PAIRED_SHARE = {("man", "woman"): 0.04, ("old", "young"): 0.08}
 HELD_OUT_SHARE = 0.15
+DIMS = {"linear": 512, "conv": 64}
 SHOWN = 14
 
 
@@ -56,7 +59,7 @@ class Faces:
     pictures: np.ndarray
     groups: dict[str, np.ndarray]
     held_out: np.ndarray
-    space: LinearLatent
+    space: AbstractLatentSpace
     latents: np.ndarray
     features: np.ndarray
 
@@ -67,12 +70,12 @@ class Faces:
         return np.flatnonzero(self.groups[group] & self.held_out)
 
 
-def render(space: LinearLatent, latents: np.ndarray) -> np.ndarray:
+def render(space: AbstractLatentSpace, latents: np.ndarray) -> np.ndarray:
     return space.decode(latents).clip(0, 1)
 
 
 def classifier_features(
-    resnet: images.ResNet18, space: LinearLatent, latents: np.ndarray
+    resnet: images.ResNet18, space: AbstractLatentSpace, latents: np.ndarray
 ) -> np.ndarray:
     # The third stage keeps a 4×4 layout, which says more about aligned faces than pooled features.
     batches = (render(space, latents[start : start + 256]) for start in range(0, len(latents), 256))
@@ -86,6 +89,11 @@ def load_faces(args: argparse.Namespace, resnet: images.ResNet18) -> Faces:
     groups = {"man": gender == 0, "woman": gender == 1, "old": age >= 55, "young": age <= 30}
     held_out = np.arange(len(rows)) < HELD_OUT_SHARE * len(rows)
     pictures = pictures / np.float32(255)
+    if args.latent == "conv":
+        space = images.ConvAutoencoder.fit(pictures[~held_out], args.dim, key=jr.key(0))
+        latents = space.encode(pictures)
+        features = classifier_features(resnet, space, latents)
+        return Faces(pictures, groups, held_out, space, latents, features)
 
     cache = args.cache and args.cache / f"faces_{len(rows)}_latents_{args.dim}.npz"
     if cache and cache.exists():
@@ -124,7 +132,7 @@ def translate(
     train: dict[str, np.ndarray],
     inputs: dict[str, np.ndarray],
     args: argparse.Namespace,
-) -> dict[str, tuple[np.ndarray, dict[str, float]]]:
+) -> dict[str, tuple[dict[str, np.ndarray], dict[str, float]]]:
     """Fits between the two groups of `train`, and takes each group of `inputs` to the other."""
     plan_key, pair_key, fit_key, path_key = jr.split(jr.key(args.seed), 4)
     first, second = train
@@ -150,13 +158,18 @@ def translate(
     results = {}
     for group, latents in inputs.items():
         options: dict[str, Any] = {} if group == first else {"direction": "backward"}
-        results[group] = np.asarray(model.transport(latents, key=path_key, **options)), cost
+        outputs = {method: model.transport(latents, key=path_key, **options)}
+        if method == "FSBM":
+            outputs["FSBM, `sample`"] = model.sample(latents, 1, key=path_key, **options)[:, 0]
+            if group == first:
+                outputs["its pairs"] = plan.transport(latents, key=path_key)
+        results[group] = {name: np.asarray(y) for name, y in outputs.items()}, cost
     return results
 
 
 def run_method(
     method: str, faces: Faces, pair: tuple[str, str], sources: list[str], args: argparse.Namespace
-) -> dict[str, tuple[np.ndarray, dict[str, float]]]:
+) -> dict[str, tuple[dict[str, np.ndarray], dict[str, float]]]:
     """Each source group's translated test latents, with the cost of the fit."""
     if method == "LightSB-M":  # It runs one way only.
         fits = [(pair if group == pair[0] else pair[::-1], [group]) for group in sources]
@@ -248,14 +261,19 @@ def parse_arguments() -> argparse.Namespace:
     add("data", type=Path, help="the folder that holds faces.npz")
     add("--directions", nargs="+", choices=DIRECTIONS, default=DIRECTIONS)
     add("--methods", nargs="+", choices=METHODS, default=METHODS)
-    add("--dim", type=int, default=512, help="the number of principal components")
+    add("--latent", choices=DIMS, default="linear", help="principal components, or an autoencoder")
+    add("--dim", type=int, help="the latents' dimension (default: 512 linear, 64 conv)")
     add("--faces", type=int, help="use only this many faces, for a quick trial")
     add("--sigma", type=float, help="FSBM's and DSBM's noise (default: chosen from the data)")
     add("--lightsb-sigma", type=float, default=0.1**0.5, help="for the pairs and LightSB-M")
     add("--seed", type=int, default=0, help="for the fits; the held-out faces stay the same")
-    add("--cache", type=Path, help="a folder in which to keep the latents between runs")
+    add("--cache", type=Path, help="a folder in which to keep linear latents between runs")
     add("--output", type=Path, default=Path("outputs"), help="the folder for grids and scores")
-    return parser.parse_args()
+    args = parser.parse_args()
+    if args.cache and args.latent == "conv":
+        parser.error("--cache keeps only linear latents: leave it out")
+    args.dim = args.dim or DIMS[args.latent]
+    return args
 
 
 def main(args: argparse.Namespace) -> None:
@@ -271,8 +289,10 @@ def main(args: argparse.Namespace) -> None:
             scores = {"unchanged": judge.score(faces.latents[faces.test(source)])}
             outputs = {}
             for method, run in runs.items():
-                outputs[method], cost = run[source]
-                scores[method] = judge.score(outputs[method]) | cost
+                found, cost = run[source]
+                outputs |= found
+                scores |= {name: judge.score(latents) for name, latents in found.items()}
+                scores[method] |= cost
             print(
                 f"\n{source} to {target}, {len(judge.inputs)} held-out faces. The classifier "
                 f"accepts {judge.real_accepted:.1%} of {len(judge.real)} real target faces.\n"

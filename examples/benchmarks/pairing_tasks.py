@@ -133,6 +133,16 @@ def _clones(data: Path, pairs: int, rng: np.random.Generator) -> Split:
     return Split(source, target, known, held, error)
 
 
+def tasks_in(data: Path) -> list[str]:
+    """The tasks whose files this folder holds."""
+    files = dict.fromkeys(VIEWS, "mfeat") | dict.fromkeys(ASSAYS, "multiomics")
+    paths = {task: data / f"{files.get(task, task.split('-')[0])}.npz" for task in USUAL_PAIRS}
+    found = [task for task, path in paths.items() if path.exists()]
+    if not found:
+        raise SystemExit(f"{data} holds none of the tasks' files, such as mfeat.npz.")
+    return ["ring", *found]
+
+
 def split(task: str, data: Path | None, pairs: int, seed: int, raw: bool = False) -> Split:
     """With `raw`, the digits and the cells keep their own columns, whose numbers differ."""
     rng = np.random.default_rng(seed)

@@ -81,7 +81,9 @@ def _drift(
     plain_bridge_may_do = (
         problem.is_brownian and "sigma" in given and share_space and not keeps_types
     )
-    return DriftChoice(drift_for_pairs(pairs, float(problem.sigma), plain_bridge_may_do), sigma)
+    return DriftChoice(
+        drift_for_pairs(pairs, float(problem.sigma), "sigma" in given, plain_bridge_may_do), sigma
+    )
 
 
 def _as_of(defaults: int, options: Options, keypoints: Keypoints | None) -> Options:

@@ -101,9 +101,11 @@ class Folds(NamedTuple):
         """Each partner's offset from that guess. `way` is the side that the map leaves."""
         return self.sides[1 - way][: self.pairs] - self.left_out(guesses)
 
-    def error(self, guesses: Guesses, way: int) -> float:
-        return float(np.linalg.norm(self.misses(guesses, way)[self.tested], axis=1).mean())
+    def error(self, guesses: Guesses, way: int, power: int = 1) -> float:
+        sizes = np.linalg.norm(self.misses(guesses, way)[self.tested], axis=1)
+        return float(np.mean(sizes**power) ** (1 / power))
 
-    def mean_error(self, maps: list[Candidate]) -> float:
+    def mean_error(self, maps: list[Candidate], power: int = 1) -> float:
         """Over both ways. It is the geometric mean, since the sides may be in different units."""
-        return float(np.sqrt(self.error(maps[0].guesses, 0) * self.error(maps[1].guesses, 1)))
+        there, back = (self.error(one.guesses, way, power) for way, one in enumerate(maps))
+        return float(np.sqrt(there * back))

@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays.storage import storable
-from .._arrays.types import AnyArray, HostPoints, Points
+from .._arrays.types import AnyArray, HostPoints, Points, Scalar
 from .._regression.kernel import Regression
 from .affinity import REACHES, Affinity, Guessed, neighbour_weights
 from .maps import predict
 
-_GUESS_STRETCH = 0.75
 SUMMED = 6  # Misses in a draw of the bell-shaped kind.
 UNIFORMS = SUMMED + 2
 _REACHES = (1e6, *map(float, REACHES))
@@ -46,6 +45,7 @@ class PartnerLaw(eqx.Module):
         isometry: Stands for the mean in the guesses, where it finds partners better; or None.
         centre: The point from which guesses are stretched.
         stretch: The factors that give them the partners' spread.
+        boldness: The power of those factors that the best guess takes, from 0 to 1.
         rows: Rows of the far side, beginning with the pairs' partners.
         row_twins: Each row's nearest other one. A draw lies on the line through the two.
         miss_twins: The same for the misses.
@@ -56,6 +56,7 @@ class PartnerLaw(eqx.Module):
     isometry: Regression | None
     centre: Float[AnyArray, " dim"]
     stretch: Float[AnyArray, " dim"]
+    boldness: Scalar
     affinity: Affinity
     rows: Float[AnyArray, "rows dim"]
     row_twins: Int[AnyArray, " rows"]
@@ -75,10 +76,10 @@ class PartnerLaw(eqx.Module):
         return Guessed(x, mean, np.asarray(self._stretched(base, self.stretch)))
 
     def best_guess(self, x: Points) -> Points:
-        """The mean, stretched most of the way: it misses a little more, but ranks far better."""
-        return self._stretched(self._mean_and_base(x)[1], self.stretch**_GUESS_STRETCH)
+        return self._stretched(self._mean_and_base(x)[1], self.stretch**self.boldness)
 
     def sample(self, x: Points, draws: int, key: PRNGKeyArray) -> Float[Array, "n draws dim"]:
+        x = jnp.asarray(x)
         (mean, base), keys = self._mean_and_base(x), jr.split(key)
         uniform = jr.uniform(keys[0], (len(x), draws, UNIFORMS), jnp.float32)
         normal = jr.normal(keys[1], (len(x), draws, SUMMED), jnp.float32)

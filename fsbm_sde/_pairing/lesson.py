@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
+from scipy.special import expit
 
-from .._arrays.types import HostPoints
+from .._arrays.distances import squared_distances
+from .._arrays.types import HostPoints, scalar
 from .._regression.kernel import Regression
 from .._regression.ridge import MOST_ROWS
 from .affinity import Guessed
@@ -95,6 +97,22 @@ def _evidence(ways: list[_Judged]) -> float:
     return float(np.mean([way.tuned.evidence for way in ways]))
 
 
+def _boldness(folds: Folds, way: int, judged: _Judged) -> float:
+    """A stretched guess misses by more, but ranks the partner higher. This weighs both alike."""
+    far, used = folds.sides[1 - way], np.flatnonzero(folds.trained[-1])[:MOST_TUNED]
+    plain, (centre, factors) = folds.left_out(judged.base.guesses)[used], judged.stretch
+    softness = 0.1 * np.median(np.sum((plain - far[used]) ** 2, axis=1)) + 1e-30
+
+    def error(power: float) -> float:
+        guesses = Stretch(centre, factors**power)(plain)
+        own = np.sum((guesses - far[used]) ** 2, axis=1, keepdims=True)
+        others = squared_distances(guesses, Folds.rivals(far, folds.pairs))
+        # A soft count, since a precise map leaves too few nearer rows to count.
+        return float(expit((own - others) / softness).mean() * np.sqrt(own.mean()))
+
+    return min((0.0, 0.25, 0.5, 0.75, 1.0), key=error)
+
+
 def _way(
     folds: Folds, way: int, mean: Candidate, judged: _Judged, rows: Rows, rng: np.random.Generator
 ) -> Way:
@@ -107,6 +125,7 @@ def _way(
         isometry=None if judged.base is mean else judged.base.parts[0].trimmed(),
         centre=centre.astype(np.float32),
         stretch=factors.astype(np.float32),
+        boldness=scalar(_boldness(folds, way, judged)),
         affinity=affinity,
         rows=partners,
         row_twins=twins(partners),

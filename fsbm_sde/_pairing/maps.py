@@ -8,12 +8,12 @@ from jaxtyping import Float
 from .._arrays.distances import spread
 from .._arrays.types import HostPoints
 from .._regression.blending import column_shares
-from .._regression.kernel import Regression
+from .._regression.kernel import MOST_CENTRES, Regression
 from .._regression.ridge import Kernel, Smoother, best_kernel, scale_of
 from .folds import Candidate, Folds, Guesses, usual
 from .matches import cost_both_ways, mean_matches, whitening
 
-_MOST_REFITS, _PROGRESS = 4, 0.005
+_MOST_REFITS, _PROGRESS, _WORSE = 4, 0.005, 1.03
 _CENTRES = 512
 _LOCAL_KERNELS = [Kernel(sharpness, 0.03) for sharpness in (6.0, 20.0, 60.0)]
 _CLEAR_GAIN = 0.02
@@ -31,8 +31,11 @@ def _on_pairs(folds: Folds, way: int, kernel: Kernel, base: Guesses) -> Regresse
     x, partners, guesses, fits = folds.sides[way], folds.sides[1 - way][: folds.pairs], [], []
     for used, guess in zip(folds.trained, base, strict=True):
         rows = np.flatnonzero(used)
+        centres = MOST_CENTRES if len(fits) == len(base) - 1 else _CENTRES  # The last is kept.
         fits.append(
-            Smoother(x[rows], kernel, scale_of(x)).fit((partners - guess[: len(used)])[rows])
+            Smoother(x[rows], kernel, scale_of(x), centres).fit(
+                (partners - guess[: len(used)])[rows]
+            )
         )
         guesses.append(guess + fits[-1].regression.predict(x))
         guesses[-1][rows] = partners[rows] - fits[-1].residuals
@@ -96,7 +99,9 @@ def _refitted(folds: Folds, maps: list[Candidate]) -> tuple[list[Candidate], int
             guesses = [ends[way] - fit.residuals for ends, fit in zip(found, fits, strict=True)]
             new = Candidate((fits[-1].regression,), np.array(guesses, np.float32))
             better.append(_blend(folds, way, maps[way], new, part=1))
-        if folds.mean_error(better) > (1 - _PROGRESS) * folds.mean_error(maps):
+        gains = folds.mean_error(better) < (1 - _PROGRESS) * folds.mean_error(maps)
+        # Matches can pull a mean onto one of two modes, which only the squared error shows.
+        if not gains or folds.mean_error(better, 2) > _WORSE * folds.mean_error(maps, 2):
             return maps, refits
         maps = better
     return maps, _MOST_REFITS

@@ -51,7 +51,8 @@ class Plan(NamedTuple):
         row_least = cost[:, spare].min(1)
         cost -= row_least[:, None]
         column_least = cost[spare].min(0)
-        kernel = np.exp(-np.clip(cost - column_least, 0, _FAR))
+        cost -= column_least
+        kernel = np.exp(-np.clip(cost, 0, _FAR)) * (cost < _FAR)  # Or far rows would be too cheap.
         # What was taken out of the cost comes back as each row's lower total.
         a, b = (
             np.exp(-np.clip((1 - _HOLD) * (least[spare] - np.median(least[spare])), -10, 10))
@@ -65,7 +66,8 @@ class Plan(NamedTuple):
         return cls(kernel, u, v)
 
     def log(self) -> Matrix:
-        return np.log(self.kernel, dtype=np.float64) + np.log(self.u)[:, None] + np.log(self.v)
+        with np.errstate(divide="ignore"):
+            return np.log(self.kernel, dtype=np.float64) + np.log(self.u)[:, None] + np.log(self.v)
 
 
 def cost_both_ways(

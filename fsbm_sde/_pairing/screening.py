@@ -12,7 +12,7 @@ from .folds import Folds, Stretch
 from .tuning import tune
 
 _LEAST_SCREENED = 10
-_PASSES = 4
+_PASSES, _CENTRES = 4, 256
 _MEANS, _SPREADS = np.linspace(-3.2, 0, 33), np.linspace(0.4, 1.1, 8)
 _WRONG_SHARES = np.array([0.002, 0.03, 0.1, 0.2, 0.3, 0.45])
 _PRICES = np.array([0, 3, 4, 5, 6, 8])  # In nats: what each share must gain.
@@ -29,7 +29,7 @@ def _stands_alone(pair: int, trusted: Mask, x: HostPoints) -> bool:
     rows = x[len(trusted) :]
     ours, theirs = squared_distances(rows, x[[pair]])[:, 0], squared_distances(rows, others).min(1)
     served = ours < theirs
-    return served.sum() >= 3 and bool(np.median(ours[served] / theirs[served]) < _ALONE**2)
+    return bool(served.sum() >= 3 and np.median(ours[served] / theirs[served]) < _ALONE**2)
 
 
 def _look_wrong(ranks: list[Ranks]) -> Mask:
@@ -50,15 +50,16 @@ def believed(ranks: list[Ranks], source: HostPoints) -> Mask:
         return np.ones(len(ranks[0]), bool)
     trusted = ~_look_wrong(ranks)
     if len(source) > 2 * len(trusted):
-        alone = [pair for pair in np.flatnonzero(~trusted) if _stands_alone(pair, trusted, source)]
-        trusted[alone] = True
+        doubted = np.flatnonzero(~trusted).tolist()
+        trusted[[pair for pair in doubted if _stands_alone(pair, trusted, source)]] = True
     return trusted
 
 
 def _ranks(sides: tuple[HostPoints, HostPoints], trusted: Mask, way: int) -> Ranks:
     x, y = (side[: len(trusted)] for side in sides[:: 1 - 2 * way])
     scale = scale_of(sides[way])
-    fit = Smoother(x[trusted], best_kernel(x[trusted], y[trusted], scale), scale).fit(y[trusted])
+    kernel = best_kernel(x[trusted], y[trusted], scale)
+    fit = Smoother(x[trusted], kernel, scale, _CENTRES).fit(y[trusted])
     means = fit.regression.predict(x).astype(np.float64)
     stretch = Stretch.of(means, fit.residuals)
     means[trusted] = y[trusted] - fit.residuals

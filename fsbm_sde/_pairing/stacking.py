@@ -12,7 +12,7 @@ from .._arrays.types import HostPoints
 from .affinity import Guessed
 from .law import EXPERTS, SUMMED, UNIFORMS, PartnerLaw
 
-_MOST_PAIRS, _DRAWS, _MOST_COLUMNS = 160, 64, 64
+_MOST_PAIRS, _DRAWS, _MOST_COLUMNS = 128, 64, 64
 _TAIL, _SOFT_EDGE, _FINE = 0.05, 0.01, 10.0
 
 

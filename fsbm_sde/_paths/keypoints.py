@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays.checks import as_indices, as_times
+from .._arrays.checks import as_indices, as_times, check_same_dim
 from .._arrays.columns import Columns, as_matched, column_names, in_order, matched_names
 from .._arrays.convert import as_numbers, widened
 from .._arrays.types import AnyArray, Data, Point, Time, is_traced
@@ -223,7 +223,7 @@ def names_of(keypoints: Keypoints) -> tuple[Columns, Columns]:
 
 def matched_to(keypoints: Keypoints, columns: tuple[Columns, Columns], name: str) -> Keypoints:
     """Nameless keypoints, in the order of the source's and the target's columns."""
-    check_keypoints(keypoints, name)
+    check_keypoints(keypoints, name, any_widths=True)
     if not isinstance(keypoints, _NamedKeypoints):
         return keypoints
     paths, (first, last) = np.asarray(keypoints.paths), keypoints.columns
@@ -260,7 +260,9 @@ def scaled(keypoints: Keypoints, units: Float[np.ndarray, " dim"]) -> Keypoints:
     return dataclasses.replace(keypoints, paths=np.asarray(keypoints.paths) / units)
 
 
-def check_keypoints(keypoints: object, name: str = "keypoints") -> None:
+def check_keypoints(keypoints: object, name: str = "keypoints", any_widths: bool = False) -> None:
+    if isinstance(keypoints, _UnevenPairs) and not any_widths:
+        check_same_dim(**{f"{name}.source": keypoints.source, f"{name}.target": keypoints.target})
     if not isinstance(keypoints, Keypoints):
         raise ValueError(
             f"`{name}` is a {type(keypoints).__name__}. Make them with "

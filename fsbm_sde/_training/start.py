@@ -55,7 +55,7 @@ def _coupled_sides(
     lesson: Lesson | None,
     rng: np.random.Generator,
 ) -> tuple[Side, Side]:
-    """The two sides, paired by a static coupling. A `lesson` gives the drift its regressions."""
+    """The two sides, paired by a static coupling. A `lesson` gives a remainder drift its regressions."""
     coupled = couple_with_known(
         coupling,
         *samples,
@@ -71,7 +71,7 @@ def _coupled_sides(
         held_back = _hold_back(x, known[here], rng) & settings.early_stopping
         if not settings.drift.sees_start:
             return Side(x, known[here], coupled[here], held_back, Markov(), None)
-        if lesson is None:
+        if lesson is None or settings.drift is Anchored:  # That wants a mean, and no stretch.
             ends, partners = far[coupled[1 - here]], far[known[1 - here]]
             regressions, guesses = regress_ends(x, coupled[here], ends, known[here], partners)
         else:

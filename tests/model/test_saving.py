@@ -88,6 +88,22 @@ def test_files_of_format_5_still_give_their_samples(name):
     assert all(part is not None for part in added)
 
 
+def test_files_of_format_6_still_give_their_samples():
+    folder = KEPT.with_name("format_6")
+    expected = json.loads((folder / "expected.json").read_text())
+    model, x = fsbm.load(folder / "uneven.fsbm"), expected["x"]
+    partners = model.likely_partners(x, expected["candidates"], key=cases.KEY)
+    found = {
+        "paths": model.trajectories(x, [0, 0.4, 1], key=cases.KEY),
+        "guesses": model.predict(x, key=cases.KEY),
+        "draws": model.sample(x, 2, key=cases.KEY),
+        "probabilities": partners.probabilities,
+    }
+    for name, values in found.items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-3, atol=1e-3)
+    assert model.laws[0].isometry is not None
+
+
 @pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("kind", ["markov", "anchored", "remainder"])
 def test_each_kind_of_drift_opens_under_its_old_name_and_its_new_one(version, kind):
