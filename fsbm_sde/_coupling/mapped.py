@@ -8,30 +8,25 @@ from .._arrays.random import host_rng
 from .._arrays.types import HostPoints
 from .._pairing.lesson import Lesson
 from .._pairing.maps import predict
-from .._pairing.matches import Plan, cost_both_ways, usual_epsilon, whitening
+from .._pairing.matches import Plan, cost_both_ways, whitening
 from .._paths.keypoints import Keypoints
 from .._regression.kernel import Regression
 from .base import AbstractCoupling, Rows
-from .sinkhorn import Matrix, draw_from_plans, log_plan, with_soft_tail
+from .sinkhorn import Matrix, draw_from_plans
 
-_SWEEPS, _EXACT_ITERATIONS = 100, 2000
+_SWEEPS = 100
 
 
 class MappedCoupling(AbstractCoupling):
-    """Pairs rows that lie near each other's guesses, in units of the maps' misses.
-
-    Attributes:
-        is_exact: Whether it keeps both marginals exactly, so that some samples change cluster.
-    """
+    """Pairs rows that lie near each other's guesses, in units of the maps' misses."""
 
     maps: tuple[tuple[Regression, ...], ...]
     whitenings: tuple[Float[np.ndarray, "dim dim"], ...]
-    is_exact: bool
 
     @classmethod
-    def of(cls, lesson: Lesson, is_exact: bool) -> "MappedCoupling":
+    def of(cls, lesson: Lesson) -> "MappedCoupling":
         whitenings = tuple(whitening(way.misses, spread(way.law.rows) ** 2) for way in lesson.ways)
-        return cls(tuple(way.sharp for way in lesson.ways), whitenings, is_exact)
+        return cls(tuple(way.sharp for way in lesson.ways), whitenings)
 
     def __call__(
         self,
@@ -47,9 +42,6 @@ class MappedCoupling(AbstractCoupling):
             sides = (source[rows], target[columns])
             guesses = [predict(parts, x) for parts, x in zip(self.maps, sides, strict=True)]
             cost = cost_both_ways(sides, guesses, self.whitenings)
-            if not self.is_exact:
-                return Plan.of(cost, slice(None), _SWEEPS).log()
-            epsilon = usual_epsilon(cost)
-            return log_plan(with_soft_tail(cost, epsilon), epsilon, 0.0, _EXACT_ITERATIONS)
+            return Plan.of(cost, slice(None), _SWEEPS).log()
 
         return draw_from_plans(plan, (len(source), len(target)), count, host_rng(key))

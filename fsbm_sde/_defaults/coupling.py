@@ -103,8 +103,7 @@ def asked_shares(given: dict[str, Any], has_pairs: bool, has_routes: bool) -> st
 
 
 def coupling_for_pairs(shares: str | None, lesson: Lesson | None) -> Choice:
-    is_exact = shares == "target"
-    reason = "the pairs show who goes where" + ", within the target's shares" * is_exact
-    if lesson is not None:
-        return Choice(MappedCoupling.of(lesson, is_exact), reason)
-    return Choice(LearnedCoupling(relaxation=0.0) if is_exact else LearnedCoupling(), reason)
+    if shares == "target":
+        return Choice(LearnedCoupling(relaxation=0.0), "the pairs lead, within the target's shares")
+    coupling = LearnedCoupling() if lesson is None else MappedCoupling.of(lesson)
+    return Choice(coupling, "the pairs show who goes where")

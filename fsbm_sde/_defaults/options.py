@@ -41,8 +41,8 @@ class Options(TypedDict, total=False):
             With routes it is "routed" or "markov", whichever better predicts routes left out; but
             "markov" if you pass a `coupling`, fewer than three distinct routes, or pairs as
             routes. With pairs it is "remainder". It is "anchored" if every sample is paired, or if
-            your `sigma` is as large as the pairs' scatter; but "markov" if the plain Schrödinger bridge
-            at a `sigma` that you pass already predicts the pairs as well as regression on them.
+            your `sigma` is as large as the pairs' scatter; but "markov" if the plain Schrödinger
+            bridge at that `sigma` already predicts the pairs as well as their own map.
         shares: Whose cluster shares the outputs have, where pairs link clusters of unequal size.
             With "source", samples keep their type, so each direction keeps the shares of the side
             that it leaves. With "target", it meets those of the side that it reaches, and some

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._arrays.distances import squared_distances
 from .._arrays.storage import storable
@@ -67,6 +67,9 @@ class Affinity(eqx.Module):
     Attributes:
         starts: Where the pairs start.
         misses: Their partners' offsets from their means, each left out in turn.
+        ends: Those partners.
+        follows: For each pair, the columns in which the map's slope is worth following nearby. In
+            the others it fits the noise between modes, and a kernel lies about the partner itself.
         units: Each column's typical miss, scaled so that a whole miss has length one.
         width: The first kernel's squared width, in those units.
         layers: The weights of that width and of its multiples.
@@ -77,6 +80,8 @@ class Affinity(eqx.Module):
 
     starts: Float[AnyArray, "pairs dim"]
     misses: Float[AnyArray, "pairs dim"]
+    ends: Float[AnyArray, "pairs dim"]
+    follows: Bool[AnyArray, "pairs dim"]
     units: Float[AnyArray, " dim"]
     width: Scalar
     layers: Float[AnyArray, " layers"]
@@ -110,6 +115,8 @@ class Affinity(eqx.Module):
             near, apart = nearest_pairs(guessed.starts, self.starts, own)
             weights = share * neighbour_weights(apart, float(self.reach))
             for pair, weight in zip(near.T, weights.T.astype(np.float32), strict=True):
-                local = squares(guessed.means + self.misses[pair])
+                local = squares(
+                    np.where(self.follows[pair], guessed.means + self.misses[pair], self.ends[pair])
+                )
                 total += weight[:, None] * softmax(local, float(self.local_width))
         return total

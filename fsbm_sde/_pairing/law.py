@@ -111,14 +111,19 @@ class PartnerLaw(eqx.Module):
         whole = xp.tensordot(self.weights[2 * count :], close, 1)
 
         options = xp.concatenate([single, whole, summed.sum(1, keepdims=True)], axis=1)
-        chosen, last = _pick(options, uniform[..., 0]), len(misses) + len(rows)
-        points = xp.concatenate([misses, rows, xp.zeros_like(rows[:1])])
-        twins = xp.concatenate([self.miss_twins, len(misses) + self.row_twins, xp.asarray([last])])
+        chosen, pairs = _pick(options, uniform[..., 0]), len(misses)
         # From −½ to 1 of the way to its twin: a new point, with the variance unchanged.
         way = 1.5 * uniform[..., 1:2] - 0.5
-        drawn = points[chosen] + way * (points[twins[chosen]] - points[chosen])
+
+        def blurred(points: AnyArray, twins: AnyArray, which: AnyArray) -> AnyArray:
+            return points[which] + way * (points[xp.asarray(twins)[which]] - points[which])
+
         terms = _pick(summed, uniform[..., 2:].reshape(len(x), -1)).reshape(normal.shape)
         bell = sum(normal[..., k, None] * misses[terms[..., k]] for k in range(SUMMED))
-        drawn = xp.where(chosen[..., None] == last, bell / SUMMED**0.5, drawn)
-        is_row = (chosen >= len(misses)) & (chosen < last)
-        return drawn + xp.where(is_row[..., None], 0, mean[:, None])
+        is_bell = chosen == pairs + len(rows)
+        is_row = (chosen >= pairs) & ~is_bell
+        pair = xp.where(chosen < pairs, chosen, terms[..., 0])
+        miss = blurred(misses, self.miss_twins, pair)
+        moved = mean[:, None] + xp.where(is_bell[..., None], bell / SUMMED**0.5, miss)
+        row = blurred(rows, self.row_twins, xp.where(is_row, chosen - pairs, pair))
+        return xp.where(~is_row[..., None] & xp.asarray(affinity.follows)[pair], moved, row)

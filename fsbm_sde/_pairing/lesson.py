@@ -18,12 +18,12 @@ from .law import EXPERTS, PartnerLaw
 from .maps import mean_maps, predict, regress
 from .screening import Mask, believed, screen
 from .stacking import stacked, twins
-from .tuning import MOST_TUNED, Tuned, tune
+from .tuning import KEPT_PAIRS, MOST_TUNED, Tuned, tune
 
 Rows = Int[np.ndarray, " _count"]
 
 LEAST_PAIRS = 4  # A regression needs three, and one is left out.
-_SPARE_ROWS, _KEPT_PAIRS = 1024, 1024
+_SPARE_ROWS = 1024
 _POLISHED_ROWS, _POLISHES = 8192, 3
 _PARTS = 3
 _AS_GOOD = 1.04
@@ -117,8 +117,9 @@ def _way(
     folds: Folds, way: int, mean: Candidate, judged: _Judged, rows: Rows, rng: np.random.Generator
 ) -> Way:
     far, trusted, (centre, factors) = folds.sides[1 - way], folds.trained[-1], judged.stretch
-    whole, kept = judged.tuned.affinity, slice(_KEPT_PAIRS)
-    affinity = dataclasses.replace(whole, starts=whole.starts[kept], misses=whole.misses[kept])
+    whole, kept = judged.tuned.affinity, slice(KEPT_PAIRS)
+    by_pair = ("starts", "misses", "ends", "follows")
+    affinity = dataclasses.replace(whole, **{name: getattr(whole, name)[kept] for name in by_pair})
     partners = np.vstack([far[: folds.pairs][trusted][kept], far[folds.pairs :]]).astype(np.float32)
     law = PartnerLaw(
         mean=tuple(part.trimmed() for part in mean.parts),

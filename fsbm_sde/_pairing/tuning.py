@@ -18,7 +18,8 @@ from .affinity import (
     softmax,
 )
 
-MOST_TUNED = 256
+MOST_TUNED, KEPT_PAIRS = 256, 1024
+_COMPARED, _CLEARLY_FURTHER = 12, 0.4
 _MOST_ROWS = 768
 _WIDTHS = 2.0 ** np.arange(-9, 3)  # Of the typical squared miss.
 _TAILS = np.array([0.03, 0.15, 0.4])  # The weight of each layer over that of the last.
@@ -49,6 +50,20 @@ def _units(misses: HostPoints, rows: HostPoints) -> Float[np.ndarray, " dim"]:
     variances += (0.1 + 20 / len(misses)) * variances.mean()  # Few misses estimate these badly.
     typical = np.median(np.sum(misses**2 / variances, axis=1))
     return np.sqrt(variances * max(typical, 1e-3))
+
+
+def _follows(
+    starts: HostPoints, misses: HostPoints, ends: HostPoints
+) -> Bool[np.ndarray, "_n dim"]:
+    """Whether, near each pair, a neighbour's miss comes about as close as its partner does."""
+    follows = np.ones(ends.shape, bool)
+    starts, misses, ends = (x[:KEPT_PAIRS] for x in (starts, misses, ends))
+    own = np.arange(len(starts))
+    near = nearest_pairs(starts, starts, own)[0][:, : min(_COMPARED, len(starts) - 1)]
+    least = 1e-3 * ends.std(0) + 1e-30
+    by_miss, by_end = (np.abs(x[near] - x[:, None]).min(1) + least for x in (misses, ends))
+    follows[own] = np.log(by_miss / by_end)[np.c_[own, near]].mean(1) < _CLEARLY_FURTHER
+    return follows
 
 
 def _ratios(
@@ -94,7 +109,9 @@ def tune(
     each = _ratios(some.sharp[:, None] / units, *among, needed)[..., 0]
     sharp = np.tensordot(layers, each[which.reshape(len(LAYERS), -1)], 1)
     near, apart = nearest_pairs(some.starts, starts, np.arange(len(first)))
-    each = _ratios((some.means[:, None] + misses[near]) / units, *among, _LOCAL_WIDTHS)
+    follows = _follows(starts, misses, ends := partners[trusted])
+    centres = np.where(follows[near], some.means[:, None] + misses[near], ends[near])
+    each = _ratios(centres / units, *among, _LOCAL_WIDTHS)
     local = np.einsum("rnc,wnc->rwn", [neighbour_weights(apart, float(r)) for r in reaches], each)
 
     shares = _LOCAL_SHARES.reshape(-1, 1, 1, 1, 1, 1)
@@ -102,8 +119,8 @@ def tune(
     gains = np.log(_STRAY_SHARE + (1 - _STRAY_SHARE) * mixed).sum(-1)
     gains[1:] -= _LOCAL_PRICE[0] + _LOCAL_PRICE[1] * len(first)
     share, tail, width, reach, local_width = np.unravel_index(gains.argmax(), gains.shape)
-    fields = (starts, misses, units, _WIDTHS[width], layers[tail])
+    fields = (starts, misses, ends, follows, units, _WIDTHS[width], layers[tail])
     fields += (_LOCAL_WIDTHS[local_width], _LOCAL_SHARES[share], reaches[reach])
-    affinity = Affinity(*(np.asarray(field, np.float32) for field in fields))
+    affinity = Affinity(*(np.asarray(f, bool if f is follows else np.float32) for f in fields))
     ranks = _ranks(affinity, guessed, partners, rows, np.where(trusted, trusted.cumsum() - 1, -1))
     return Tuned(affinity, ranks, float(gains.max()), float(gains[0].max()) / len(first))

@@ -36,6 +36,7 @@ from .history import History
 from .inputs import read_inputs
 from .known import study_pairs
 
+_MANY_PAIRS_A_COLUMN = 128
 _FEW_HELD_BACK = 10  # A small set gives up a fifth of its rows, to come near this many.
 
 
@@ -55,7 +56,7 @@ def _coupled_sides(
     lesson: Lesson | None,
     rng: np.random.Generator,
 ) -> tuple[Side, Side]:
-    """The two sides, paired by a static coupling. A `lesson` gives a remainder drift its regressions."""
+    """The two sides, paired by a static coupling. A `lesson` gives a remainder drift its map."""
     coupled = couple_with_known(
         coupling,
         *samples,
@@ -101,14 +102,15 @@ def _routed_sides(
 
 def _lesson_to_follow(pairs: PairTrial | None, settings: Settings) -> Lesson | None:
     """The pairs' own maps and laws, unless the user asked for a pairing that departs from them."""
-    is_free = isinstance(settings.coupling, MappedCoupling) and not settings.coupling.is_exact
+    is_free = isinstance(settings.coupling, MappedCoupling)
     return pairs.lesson if pairs is not None and is_free and settings.drift.sees_start else None
 
 
 def _laws(lesson: Lesson | None, side: Side) -> tuple[PartnerLaw, PartnerLaw] | None:
-    """With more pairs than a regression takes in, and no other rows, the SDE knows the law best."""
-    if lesson is None or (
-        len(side.known) > MOST_ROWS and len(side.known) > 0.9 * len(side.samples)
+    """Trained on many true pairs and next to nothing else, the SDE knows the law best."""
+    rows, dim = side.samples.shape
+    if lesson is None or len(side.known) > max(
+        0.9 * rows, min(_MANY_PAIRS_A_COLUMN * dim, MOST_ROWS)
     ):
         return None
     return lesson.ways[0].law, lesson.ways[1].law

@@ -101,7 +101,7 @@ def test_files_of_format_6_still_give_their_samples():
     }
     for name, values in found.items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-3, atol=1e-3)
-    assert model.laws[0].isometry is not None
+    assert model.laws is not None and model.scales is not None
 
 
 @pytest.mark.parametrize("version", [1, 3])
