@@ -70,7 +70,7 @@ def drift_for_routes(given: dict[str, Any], routes: Keypoints, sigma: Choice) ->
 
 
 def drift_for_pairs(
-    pairs: PairTrial, sigma: float, sigma_is_given: bool, plain_bridge_may_do: bool
+    pairs: PairTrial, sigma: float, is_left_to_map: bool, plain_bridge_may_do: bool
 ) -> Choice:
     if pairs.complete:
         return Choice(Anchored, "every sample is paired")
@@ -79,7 +79,7 @@ def drift_for_pairs(
     luck = 1 + 1 / pairs.x0.size**0.5  # The regression is the best of many tried.
     if plain_bridge_may_do and pairs.bridge_error(sigma) <= luck * pairs.error:
         return Choice(Markov, "the plain bridge predicts the pairs as well as regression does")
-    if pairs.lesson is not None and not sigma_is_given:
+    if pairs.lesson is not None and is_left_to_map:
         return Choice(Remainder, "the map carries the pairing, and the network mends the rest")
     # A remainder drift adds noise of about σ; an anchored one, of about the pairs' own scatter.
     if sigma < 0.75 * pairs.error:

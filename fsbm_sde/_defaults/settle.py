@@ -77,12 +77,13 @@ def _drift(
         return DriftChoice(Choice(named_kind(given, has_routes=False), ""), sigma)
     if pairs is None:
         return DriftChoice(Choice(Markov, "the Schrödinger bridge is Markov"), sigma)
+    is_left_to_map = not {"sigma", "coupling"} & given.keys() and given.get("shares") != "target"
     keeps_types = given.get("shares") == "source"
     plain_bridge_may_do = (
         problem.is_brownian and "sigma" in given and share_space and not keeps_types
     )
     return DriftChoice(
-        drift_for_pairs(pairs, float(problem.sigma), "sigma" in given, plain_bridge_may_do), sigma
+        drift_for_pairs(pairs, float(problem.sigma), is_left_to_map, plain_bridge_may_do), sigma
     )
 
 
