@@ -171,6 +171,7 @@ def test_types_are_kept_and_other_shares_reported(move):
     assert np.mean(before == after) > 0.99 and "`steps`" not in " ".join(history.problems)
 
 
+@pytest.mark.filterwarnings("ignore:[12]% of .* lie in empty space")  # Half must change cluster.
 def test_either_sides_shares_can_be_asked_for():
     before, after, _ = clusters(BEFORE, AFTER, 20, shares="source")
     assert np.mean(before == after) > 0.99
