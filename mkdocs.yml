@@ -49,6 +49,8 @@ nav:
   - Tutorials:
       - tutorials/first-bridge.md
       - tutorials/own-data.md
+      - tutorials/snapshots.md
+      - tutorials/conditions.md
       - tutorials/crowd.md
       - tutorials/recorded-routes.md
       - tutorials/prior.md
@@ -57,6 +59,8 @@ nav:
   - Look up:
       - choosing.md
       - pairs.md
+      - snapshots.md
+      - conditions.md
       - tables.md
       - method.md
       - priors.md

@@ -11,6 +11,7 @@ from ._lightsb.model import LightSB
 from ._model.loading import load
 from ._model.model import Model
 from ._model.partners import LabelShares, Partners
+from ._model.snapshots import SnapshotModel
 from ._objective.costs import AbstractStateCost, CongestionCost, Crowd, EntropyCost, ObstacleCost
 from ._objective.guidance import (
     AbstractGuidance,
@@ -32,6 +33,7 @@ from ._sde.polarize import Polarize
 from ._sde.population import AbstractPopulationPrior
 from ._sde.priors import AbstractPrior, Brownian, OrnsteinUhlenbeck, PotentialGradient
 from ._sde.simulation import simulate
+from ._series.fit import fit_snapshots
 from ._training.check import check
 from ._training.fit import FitInterrupted, FitWarning, fit
 from ._training.fit_state import State
@@ -83,11 +85,13 @@ __all__ = [
     "RelationGuidance",
     "ResidualMLP",
     "Round",
+    "SnapshotModel",
     "State",
     "VNeck",
     "check",
     "choose_keypoints",
     "fit",
+    "fit_snapshots",
     "init",
     "latent",
     "load",

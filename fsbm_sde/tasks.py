@@ -1,4 +1,4 @@
-"""The paper's crowd-navigation and opinion tasks, ready to fit."""
+"""The paper's crowd-navigation and opinion tasks, and simulated cells, ready to fit."""
 
 import dataclasses
 from typing import Literal
@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ._arrays.checks import as_count, as_key, check_choice
+from ._arrays.convert import as_model_input, as_numbers
 from ._arrays.random import host_rng, next_key
-from ._arrays.types import HostPoints, Sampler
+from ._arrays.types import Data, HostPaths, HostPoints, Sampler
 from ._coupling.transport_pairs import transport_pairs
 from ._objective.costs import AbstractStateCost, CongestionCost, EntropyCost, ObstacleCost
 from ._objective.obstacles import AbstractObstacle, Ellipse, VNeck
@@ -16,7 +17,7 @@ from ._objective.routes import plan_routes
 from ._paths.keypoints import Keypoints
 from ._sde.polarize import Polarize
 
-__all__ = ["CrowdTask", "OpinionTask", "crowd", "opinions"]
+__all__ = ["CrowdTask", "OpinionTask", "branching_cells", "crowd", "opinions"]
 
 
 def _gaussian(mean: np.ndarray, variance: np.ndarray | float) -> Sampler:
@@ -111,3 +112,35 @@ def opinions(dim: int = 100, *, key: PRNGKeyArray | None = None) -> OpinionTask:
     source = _gaussian(np.zeros(dim), np.r_[first, np.full(dim - 1, 0.25)])
     prior = Polarize(dim, strength, key=key)
     return OpinionTask(source, _gaussian(np.zeros(dim), goal), goal, prior, 0.5)
+
+
+def branching_cells(cells: int | Data, times: Data, *, key: PRNGKeyArray) -> HostPaths:
+    """Simulated cells that mature and take one of two fates, as (n, len(times), 4).
+
+    Column 0 is maturity. Column 1 parts the fates, which are its two signs from about time 3 on.
+    Column 2 is an early marker that biases the fate and then fades, so that snapshots alone hardly
+    show its effect. Column 3 is noise.
+
+    Args:
+        cells: How many to draw; or the cells at time 0, as (n, 4).
+        times: Increasing times from 0 on.
+        key: Seeds the cells and their noise.
+    """
+    rng, times = host_rng(as_key(key)), np.atleast_1d(as_numbers(times, "times"))
+    if times.ndim != 1 or (np.diff(times, prepend=0) < 0).any():
+        raise ValueError(f"`times` is {times}. Pass increasing times from 0 on.")
+    if np.ndim(cells) == 0:
+        x = rng.standard_normal((as_count(cells, "cells"), 4)) * [0.3, 0.3, 0.6, 0.3]
+    else:
+        x = np.array(as_model_input(cells, "cells", 4), np.float64)
+    path = []
+    for length in np.diff(times, prepend=0):
+        steps = int(np.ceil(50 * length))
+        for _ in range(steps):
+            maturity, fate, marker, noise = x.T
+            parting = np.tanh(maturity - 1) * fate - 0.25 * fate**3 + 0.6 * marker
+            drift = np.c_[np.ones(len(x)), parting, -0.7 * marker, -0.2 * noise]
+            step = length / steps
+            x = x + step * drift + 0.2 * step**0.5 * rng.standard_normal(x.shape)
+        path.append(x)
+    return np.stack(path, axis=1).astype(np.float32)

@@ -22,6 +22,7 @@ LAYERS = [
     {"_coupling", "_matching", "_model"},
     {"_defaults"},
     {"_training"},
+    {"_series"},
 ]
 BENEATH = {part: set().union(*LAYERS[:i]) for i, layer in enumerate(LAYERS) for part in layer}
 CORE = sorted(BENEATH)

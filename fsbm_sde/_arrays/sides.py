@@ -9,6 +9,8 @@ from .distances import spread
 from .random import next_key
 from .types import Data, HostPoints, Sampler
 
+SAMPLER_DRAWS = 32768
+
 
 def read_side(data: Data | Sampler, name: str, draws: int, rng: np.random.Generator) -> HostPoints:
     """The checked samples themselves, or `draws` of them from a sampler."""

@@ -1,15 +1,19 @@
 """Joins the known pairs to those that a coupling draws."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._arrays.checks import as_indices
-from .._arrays.random import even_draws, host_rng, next_key
+from .._arrays.random import host_rng, next_key
 from .._arrays.types import HostPoints
+from .._arrays.weights import Weights, weighted_draws
 from .._paths.keypoints import Keypoints
 from .base import AbstractCoupling, Rows
+
+_LEAST_DRAWS = 512
 
 
 def locate(samples: HostPoints, known: HostPoints) -> tuple[HostPoints, Rows]:
@@ -31,6 +35,13 @@ def locate(samples: HostPoints, known: HostPoints) -> tuple[HostPoints, Rows]:
     return np.vstack([samples, *missing]) if missing else samples, np.array(rows)
 
 
+def _by_weight(rows: Rows, weights: Weights | None, rng: np.random.Generator) -> Rows:
+    """Couplings take no weights, so a row stands as often as its weight says."""
+    if weights is None:
+        return rows
+    return rows[weighted_draws(rng, len(rows), max(2 * len(rows), _LEAST_DRAWS), weights[rows])]
+
+
 def couple_with_known(
     coupling: AbstractCoupling,
     source: HostPoints,
@@ -41,21 +52,27 @@ def couple_with_known(
     sigma: float,
     count: int,
     key: PRNGKeyArray,
+    weights: Sequence[Weights | None] = (None, None),
 ) -> tuple[Rows, Rows]:
     """`count` pairs in random order: the `known` ones in proportion, and the coupling's."""
     rng = host_rng(key)
     sides = (source, target)
     free = [np.setdiff1d(np.arange(len(x)), rows) for x, rows in zip(sides, known, strict=True)]
-    unpaired = (len(free[0]) + len(free[1])) / 2
-    drawn = int(count * unpaired / (unpaired + len(known[0])))
+    masses = [np.ones(len(x)) if w is None else w for x, w in zip(sides, weights, strict=True)]
+    unpaired = (masses[0][free[0]].sum() + masses[1][free[1]].sum()) / 2
+    paired = (masses[0][known[0]] + masses[1][known[1]]) / 2
+    drawn = int(count * unpaired / (unpaired + paired.sum())) if paired.any() else count
     pairs = np.zeros((2, 0), int)
     if drawn < count:
-        pairs = np.stack(known)[:, even_draws(rng, len(known[0]), count - drawn)]
+        pairs = np.stack(known)[
+            :, weighted_draws(rng, len(paired), count - drawn, paired if np.ptp(paired) else None)
+        ]
     if drawn > 0:
         # Where one side is all paired, the other's spare rows still need partners.
         free = [
             rows if len(rows) else np.arange(len(x)) for x, rows in zip(sides, free, strict=True)
         ]
+        free = [_by_weight(rows, w, rng) for rows, w in zip(free, weights, strict=True)]
         i, j = coupling(
             source[free[0]], target[free[1]], keypoints, sigma=sigma, count=drawn, key=next_key(rng)
         )

@@ -1,6 +1,8 @@
 """The static Schrödinger bridge under a prior and state costs."""
 
+import functools
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -16,6 +18,7 @@ from .._paths.spline import KNOTS
 from .._sde.population import frozen_between
 from .base import AbstractCoupling, Rows
 from .linearised_cost import FactoredCost, Transition
+from .scaling import scaled_log_plan
 from .sinkhorn import (
     Matrix,
     conditionals,
@@ -35,9 +38,12 @@ _JUDGED_PAIRS = 1024
 _Objectives = Callable[[Rows, Rows], Float[np.ndarray, " pairs"]]
 
 
-def _plan(cost: FactoredCost, sigma: float, rows: Rows, columns: Rows) -> Matrix:
+def _plan(cost: FactoredCost, sigma: float, on_host: bool, rows: Rows, columns: Rows) -> Matrix:
     matrix = cost.between(rows, columns)
-    return log_plan(matrix, max(sigma**2, _BLUR * float(matrix.std())), 0.0, _ITERATIONS)
+    epsilon = max(sigma**2, _BLUR * float(matrix.std()))
+    if on_host:
+        return scaled_log_plan(matrix, epsilon)
+    return log_plan(matrix, epsilon, 0.0, _ITERATIONS)
 
 
 class PriorCoupling(AbstractCoupling):
@@ -51,6 +57,8 @@ class PriorCoupling(AbstractCoupling):
     fitter: BridgeFitter
     landmarks: int
     block: int = BLOCK
+
+    on_host: ClassVar[bool] = False
 
     def __call__(
         self,
@@ -82,22 +90,34 @@ class PriorCoupling(AbstractCoupling):
         if self.landmarks:
             rows, columns = (landmarks(side, self.landmarks, rng) for side in (x, y))
             block = next(random_blocks((len(x), len(y)), 1, rng, self.block))
-            with meanwhile(lambda: prepare_solve(len(block[0]), len(block[1]), _ITERATIONS)):
+            sizes = (len(block[0]), len(block[1]))
+            with meanwhile(lambda: self.on_host or prepare_solve(*sizes, _ITERATIONS)):
                 measured = objectives(rows.repeat(len(columns)), np.tile(columns, len(rows)))
             # The objective may be smooth in the start, or in where the prior takes that.
             views = (x, transition.means)
             rivals = interpolated(measured.reshape(len(rows), -1), rows, columns, views, y)
-            cost = _best([cost, *rivals], objectives, sigma, *block, rng)
+            cost = _best([cost, *rivals], objectives, sigma, self.on_host, *block, rng)
         i, j = draw_from_plans(
-            lambda *block: _plan(cost, sigma, *block), (len(x), len(y)), count, rng, self.block
+            functools.partial(_plan, cost, sigma, self.on_host),
+            (len(x), len(y)),
+            count,
+            rng,
+            self.block,
         )
         return used[0][i], used[1][j]
+
+
+class HostPriorCoupling(PriorCoupling):
+    """For sets of many sizes. A field would change the digest by which checkpoints know a plan."""
+
+    on_host: ClassVar[bool] = True
 
 
 def _best(
     costs: list[FactoredCost],
     objectives: _Objectives,
     sigma: float,
+    on_host: bool,
     rows: Rows,
     columns: Rows,
     rng: np.random.Generator,
@@ -107,7 +127,7 @@ def _best(
     lots = rng.random(len(judged))
 
     def judge(cost: FactoredCost) -> Float[np.ndarray, " pairs"]:
-        log = _plan(cost, sigma, rows, columns)[: len(judged)]
+        log = _plan(cost, sigma, on_host, rows, columns)[: len(judged)]
         entropies = entr(conditionals(log)).sum(1)[judged]
         drawn = columns[partners(log, judged, lots)]
         return objectives(rows[judged], drawn) - sigma**2 * entropies

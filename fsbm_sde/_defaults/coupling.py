@@ -12,7 +12,8 @@ from .._coupling.base import IndependentCoupling
 from .._coupling.entropic import EntropicCoupling
 from .._coupling.learned import LearnedCoupling
 from .._coupling.mapped import MappedCoupling
-from .._coupling.prior_coupling import PriorCoupling
+from .._coupling.prior_coupling import HostPriorCoupling, PriorCoupling
+from .._coupling.scaling import HostCoupling
 from .._objective.bridge_fit import BridgeFitter
 from .._objective.problem import without_crowd_costs
 from .._pairing.lesson import Lesson
@@ -37,6 +38,11 @@ def _thinned(x: HostPoints) -> HostPoints:
     return x[::stride].astype(np.float64)
 
 
+def _contrast(x: HostPoints, y: HostPoints) -> float:
+    """The spread of the part of the cost that decides the pairing."""
+    return float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
+
+
 def _block(source: HostPoints, target: HostPoints) -> int:
     """Larger blocks pair better, but each row then costs more: so few large ones, or many small."""
     rows = max(len(source), len(target))
@@ -53,15 +59,19 @@ def unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> C
     widest = max(np.max(x.std(0) * y.std(0)), _widest_spread(x) * _widest_spread(y))
     if sigma**2 >= 0.5 * widest:
         return Choice(IndependentCoupling(), "sigma mixes the samples anyway")
-    contrast = float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
     coupling = EntropicCoupling(
-        epsilon=max(sigma**2, 0.05 * contrast), block=_block(source, target)
+        epsilon=max(sigma**2, 0.05 * _contrast(x, y)), block=_block(source, target)
     )
     return Choice(coupling, "at this sigma, random pairs would cross too much to learn")
 
 
+def coupling_for_many_sets(source: HostPoints, target: HostPoints, sigma: float) -> Choice:
+    epsilon = max(sigma**2, 0.02 * _contrast(_thinned(source), _thinned(target)))
+    return Choice(HostCoupling(epsilon, _block(source, target)), "the static Schrödinger bridge")
+
+
 def coupling_for_prior(
-    source: HostPoints, target: HostPoints, fitter: BridgeFitter, prior: Linearity
+    source: HostPoints, target: HostPoints, fitter: BridgeFitter, prior: Linearity, on_host: bool
 ) -> Choice:
     problem, dim = fitter.problem, source.shape[1]
     if problem.has_exact_bridges:  # A pair's cost cannot depend on pairs yet to be drawn.
@@ -74,7 +84,8 @@ def coupling_for_prior(
     else:
         landmarks = 128 if problem.is_kinetic else 64  # Splines under costs take far longer.
         reason = "the linearised prior or the bridges' objective, whichever pairs better"
-    return Choice(PriorCoupling(fitter, landmarks, _block(source, target)), reason)
+    kind = HostPriorCoupling if on_host else PriorCoupling
+    return Choice(kind(fitter, landmarks, _block(source, target)), reason)
 
 
 def coupling_for_routes(routes: Keypoints, sigma: float) -> Choice:
@@ -88,10 +99,10 @@ def asked_shares(given: dict[str, Any], has_pairs: bool, has_routes: bool) -> st
     if "shares" not in given:
         return None
     check_choice(shares := given["shares"], "shares", ("source", "target"))
-    if shares == "source" and (not has_pairs or given.get("drift") == "markov"):
+    if shares == "source" and (has_routes or (has_pairs and given.get("drift") == "markov")):
         raise ValueError(
-            '`shares="source"` needs pairs that say which cluster goes where, and a drift that '
-            "remembers them. Pass `Keypoints.from_pairs(x0, x1)`, and leave `drift` out."
+            '`shares="source"` cannot serve routes, and with pairs it needs a drift that remembers '
+            "them. Pass `Keypoints.from_pairs(x0, x1)`, and leave `drift` out."
         )
     remembers_routes = has_routes and given.get("drift", "markov") != "markov"
     if remembers_routes or (has_pairs and "coupling" in given):

@@ -25,6 +25,12 @@ class Options(TypedDict, total=False):
             Markov drift, they choose its sigma too. Columns that this would drown get less, and
             constant ones none. Between sides of different width it is one number, in units of
             each side's spread.
+        weights: `(source_weights, target_weights)`: a number of zero or more for each row, such as
+            a survey weight or a growth factor. Only their ratios count. Either may be None.
+        conditions: `(source_conditions, target_conditions)`: a label or a vector for each row,
+            which samples keep. Floats are numbers, between which the model interpolates; text,
+            whole numbers and categories are labels. A frame may mix both. A side that is the same
+            under every condition may be None.
         prior: The uncontrolled drift: a prior, or a function `(t, x) -> drift` for one sample.
         guidance: The feedback's G, or "none". By default `DistanceGuidance()` with routes, and
             none otherwise.
@@ -43,11 +49,12 @@ class Options(TypedDict, total=False):
             routes. With pairs it is "remainder". It is "anchored" if every sample is paired, or if
             your `sigma` is as large as the pairs' scatter; but "markov" if the plain Schrödinger
             bridge at that `sigma` already predicts the pairs as well as their own map.
-        shares: Whose cluster shares the outputs have, where pairs link clusters of unequal size.
+        shares: Whose cluster shares the outputs have, where the sides' clusters differ in size.
             With "source", samples keep their type, so each direction keeps the shares of the side
             that it leaves. With "target", it meets those of the side that it reaches, and some
             change type. By default "source" with pairs, and a clear difference is a problem in
-            `history`. Without pairs, only "target" can be asked for.
+            `history`; and "target" without. There "source" finds and matches the clusters itself,
+            unless `conditions` name them. Conditions always keep their shares.
         trust_pairs: Whether to learn from every pair. By default, those in `history.suspect_pairs`
             are left out, and so are all if they teach nothing.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
@@ -86,6 +93,8 @@ class Options(TypedDict, total=False):
     """
 
     sigma: float | Data | None
+    weights: Sequence[Data | None] | None
+    conditions: Sequence[Data | None] | None
     prior: "PriorLike | None"
     guidance: AbstractGuidance | Callable[..., Scalar] | Literal["none"] | None
     costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar] | None

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import numpy as np
 import optax
 from jax.sharding import Mesh
 
@@ -86,7 +87,7 @@ class Settings:
 
     def describe(self) -> dict[str, float | str | None]:
         noise: dict[str, float | str | None] = {"sigma": float(self.problem.sigma)}
-        if self.sigma.ndim:
+        if np.ptp(self.sigma) or (self.sigma.ndim and not self.units.by_column):
             noise["sigma by column"] = f"{self.sigma.min():.3g} to {self.sigma.max():.3g}"
         return noise | self.parts | self.plain_values()
 

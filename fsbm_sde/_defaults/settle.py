@@ -14,6 +14,7 @@ from .._coupling.base import AbstractCoupling, IndependentCoupling
 from .._coupling.in_units import coupling_in_units
 from .._coupling.mapped import MappedCoupling
 from .._coupling.route_plan import with_enough_times
+from .._coupling.scaling import HostCoupling
 from .._objective.bridge_fit import BridgeFitter
 from .._objective.guidance import DistanceGuidance
 from .._objective.in_units import problem_in_units
@@ -31,6 +32,7 @@ from .bridges import exact_bridges, slopes
 from .choices import Choice, Choices
 from .coupling import (
     asked_shares,
+    coupling_for_many_sets,
     coupling_for_pairs,
     coupling_for_prior,
     coupling_for_routes,
@@ -43,6 +45,7 @@ from .pair_trial import PairTrial
 from .pairs import kind_of_map, map_suffices
 from .settings import Settings, part_names
 from .sigma import usual_sigma
+from .split import LEG_ROUNDS, WHOLE, Split, leg_sigma
 from .structure import span_of_rows, structure
 from .units import Units
 
@@ -106,6 +109,7 @@ def settle(
     pairs: PairTrial | None,
     units: Units,
     defaults: int = FORMAT_VERSION,
+    split: Split = WHOLE,
 ) -> Settings:
     """Checks the options, and chooses the rest as a checkpoint of the format `defaults` did.
 
@@ -123,6 +127,8 @@ def settle(
         sigma = usual_sigma(source, target, None if pairs is None else pairs.error)
     else:
         sigma = Choice(units.sigma, "the root mean square over the columns")
+    if split.is_leg and pairs is None and "sigma" not in given:
+        sigma = leg_sigma(sigma)
     prior = as_prior(given.get("prior"))
     check_population_prior(prior, dim)
     problem = PathProblem(_objective(choices, has_routes), prior, keypoints, scalar(sigma.value))
@@ -156,14 +162,17 @@ def settle(
         # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
         if pairs is not None and (drift.sees_start or "drift" in given):
             return coupling_for_pairs(shares, pairs.lesson)
+        if problem.is_brownian and split.has_many_sets:
+            return coupling_for_many_sets(source, target, float(problem.sigma))
         if problem.is_brownian or not follows_prior:
             return unguided_coupling(source, target, float(problem.sigma))
         if hold is not None:
             return Choice(IndependentCoupling(), "a hold forgets the pairing anyway")
-        return coupling_for_prior(source, target, fitter, form)
+        return coupling_for_prior(source, target, fitter, form, split.has_many_sets)
 
     watches_pairing = follows_prior and sizes.pairing_is_watched(drift, problem, hold)
-    rows, follows_rows = max(len(source), len(target)), defaults >= 5 and problem.is_brownian
+    rows = split.series_rows or max(len(source), len(target))
+    follows_rows = defaults >= 5 and problem.is_brownian
     is_left_to_map = drift is Remainder and problem.is_brownian and shares != "target"
     lesson = None if pairs is None or "coupling" in given else pairs.lesson
     ends_on_map = bool(
@@ -171,7 +180,7 @@ def settle(
     )
     usual_steps = sizes.steps(is_exact, dim, rows if follows_rows else None, ends_on_map)
     steps = choices.count("steps", usual_steps)
-    span = span_of_rows(source, target) if follows_rows else None
+    span = span_of_rows(source, target) if follows_rows and not split.has_many_sets else None
     # Otherwise the network is needed anyway, and the samples say little of the way between.
     has_structure = defaults >= 5 and problem.is_kinetic and not (is_exact or hold or has_routes)
     found = structure(source, target, problem.is_brownian) if has_structure else Choice(None, "")
@@ -182,6 +191,9 @@ def settle(
     if isinstance(static, MappedCoupling) and lesson is not None:
         parts["map"] = choices.note("map", kind_of_map(lesson))
     solver, scan_kind = solver_fields(given.get("solver", diffrax.Heun()))
+    rounds = sizes.rounds(drift, problem, hold, watches_pairing)
+    if split.is_leg and isinstance(static, HostCoupling):
+        rounds = LEG_ROUNDS
     settings = Settings(
         problem=problem,
         units=units,
@@ -195,9 +207,7 @@ def settle(
         solver=solver,
         scan_kind=scan_kind,
         solver_steps=choices.count("solver_steps", sizes.solver_steps(problem, hold, is_exact)),
-        rounds=choices.count(
-            "rounds", sizes.rounds(drift, problem, hold, watches_pairing), least=2
-        ),
+        rounds=choices.count("rounds", rounds, least=2),
         steps=steps,
         batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
         bridges=choices.count(

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import log_ndtr
 
+from .._arrays.convert import widened
 from .._arrays.types import HostPoints
 from .._matching.correlation import MOST_DIM_FOR_MIXING
 from .._matching.structure import Structure
@@ -91,7 +92,7 @@ def structure(source: HostPoints, target: HostPoints, correlates: bool) -> Choic
     chances = np.minimum(*map(_chances_if_normal, sides))
     shaped = (chances < 0.05) & (chances.min() < 0.01 / dim)
     pieces = int(np.clip(np.sqrt(2 * max(map(len, sides))), 4, _MOST_PIECES))
-    found = Structure(_joint_basis(axes) if axes else None, shaped, pieces)
+    found = Structure(_joint_basis(axes) if axes else None, shaped, pieces * bool(shaped.any()))
     carried = [f"correlations of rank {max(ranks)}, the best on left-out rows"] * bool(axes)
     carried += [f"the shapes of the {shaped.sum()} columns that are not normal"] * bool(
         shaped.any()
@@ -104,3 +105,20 @@ def span_of_rows(source: HostPoints, target: HostPoints) -> Float[np.ndarray, "d
     if len(source) + len(target) >= source.shape[1]:
         return None
     return _joint_basis([_standardised(x).T for x in (source, target)])
+
+
+def of_one_shape(structures: list[Structure | None]) -> list[Structure | None]:
+    """Filled up with parts that do nothing, so that all their baselines share one compilation."""
+    found = [one for one in structures if one is not None]
+    if not found:
+        return structures
+    dim, pieces = len(found[0].shaped), max(one.pieces for one in found)
+    rank = max((one.basis.shape[1] for one in found if one.basis is not None), default=0)
+
+    def filled(one: Structure | None) -> Structure:
+        basis = np.zeros((dim, 0), np.float32) if one is None or one.basis is None else one.basis
+        width = max(basis.shape[1], 1) if dim <= MOST_DIM_FOR_MIXING else rank
+        shaped = np.zeros(dim, bool) if one is None else one.shaped
+        return Structure(np.asarray(widened(basis, width)) if rank else None, shaped, pieces)
+
+    return list(map(filled, structures))

@@ -26,6 +26,8 @@ class Units(NamedTuple):
     Attributes:
         sigma: The user's, or a default lower than usual. None leaves it to the usual choice.
         are_shared: False where the sides differ in width, and each has units of its own.
+        by_column: Whether to give the noise for each column even where all agree, so that the
+            legs of a series share their compilation.
     """
 
     lengths: PerColumn
@@ -33,6 +35,7 @@ class Units(NamedTuple):
     sigma: float | None = None
     reason: str = ""
     are_shared: bool = True
+    by_column: bool = False
 
     @classmethod
     def of(cls, sigmas: PerColumn, reason: str = "") -> "Units":
@@ -42,7 +45,7 @@ class Units(NamedTuple):
 
     def sigmas(self, sigma: float) -> Float[np.ndarray, "*dim"]:
         """The noise in the user's units: one number, unless the columns differ."""
-        if np.all(self.lengths == 1) and not self.still.any():
+        if np.all(self.lengths == 1) and not (self.still.any() or self.by_column):
             return np.asarray(sigma, np.float32)
         return np.where(self.still, 0, sigma * self.lengths).astype(np.float32)
 

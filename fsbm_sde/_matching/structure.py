@@ -21,7 +21,7 @@ class Structure(NamedTuple):
         basis: Orthonormal directions along which columns are correlated, or None. Up to
             `MOST_DIM_FOR_MIXING` they are those of the standardised columns.
         shaped: The columns that are not normal.
-        pieces: The number of straight pieces in such a column's drift.
+        pieces: The number of straight pieces in such a column's drift; 0 for no such tables.
     """
 
     basis: Float[np.ndarray, "dim rank"] | None
@@ -40,7 +40,7 @@ def with_structure(
         return baseline
     if structure.basis is not None:
         baseline = with_correlations(baseline, bridges, sigma, structure.basis)
-    if not structure.shaped.any():
+    if not structure.pieces:
         return baseline
     # Tables of zeros keep one compilation for both cases.
     wanted = not has_network or len(structure.shaped) > _MOST_DIM_FOR_NETWORK_ALONE

@@ -8,31 +8,34 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_host
 from .._arrays.types import is_traced
 from .._pairing.law import PartnerLaw
-from .passage import Passage, Rows
+from .passage import Passage, Starts
 
 _BLOCK, _DRAWS = 256, 16
 
 
 @eqx.filter_jit
 def _block(
-    law: PartnerLaw, passage: Passage, x: Rows, key: PRNGKeyArray | None, mesh: Mesh | None
+    law: PartnerLaw, passage: Passage, starts: Starts, key: PRNGKeyArray | None, mesh: Mesh | None
 ) -> Float[Array, "n values"]:
-    x = passage.inward(shard_rows(x, mesh))
-    y = law.best_guess(x) if key is None else law.sample(x, _DRAWS, key).reshape(-1, x.shape[1])
+    starts = shard_rows(starts, mesh)
+    near, far = passage.means(starts.conditions)
+    x = passage.inward(starts.x) - near
+    y = law.best_guess(x)[:, None] if key is None else law.sample(x, _DRAWS, key)
+    y = (y + far[:, None]).reshape(-1, x.shape[1])
     return replicate(passage.outward(y, lands=key is not None).reshape(len(x), -1), mesh)
 
 
 def from_law(
     law: PartnerLaw,
     passage: Passage,
-    x: Rows,
+    starts: Starts,
     draws: int | None,
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> Float[Array, "n draws dim"]:
     """With None for `draws`, the best guess alone. Any number shares one compilation."""
     law, passage = (law, passage) if mesh is None else to_host((law, passage))
-    rows = x if draws is None else x.repeat(-(-draws // _DRAWS), axis=0)
+    rows = starts if draws is None else starts.repeated(-(-draws // _DRAWS))
     values = map_blocks(
         lambda block, key: _block(law, passage, block, None if draws is None else key, mesh),
         rows,
@@ -40,4 +43,4 @@ def from_law(
         key,
         threads=mesh is None and not is_traced(law, passage),
     )
-    return jnp.asarray(values.reshape(len(x), -1, len(passage.far))[:, :draws])
+    return jnp.asarray(values.reshape(len(starts.x), -1, len(passage.far))[:, :draws])

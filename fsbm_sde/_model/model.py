@@ -22,7 +22,6 @@ from .._arrays.checks import (
 from .._arrays.columns import Columns, as_named_input, column_names
 from .._arrays.convert import as_model_input
 from .._arrays.devices import Devices, as_mesh, check_hosts_agree, to_host
-from .._arrays.random import host_rng, next_key
 from .._arrays.types import AnyArray, Data, Direction, HostPoints, Point, Sigma, is_traced
 from .._pairing.law import PartnerLaw
 from .._sde.guided import GuidedSDE
@@ -38,11 +37,12 @@ from .partners import (
     likeliest,
     plans_of_draws,
     plans_of_law,
-    read_labels,
     shares_of,
 )
-from .passage import Passage, Rows
+from .passage import Passage, Starts
 from .user_code import strip
+
+END = np.ones(1, np.float32)  # The time of arrival, in a direction's own time.
 
 
 @storage.storable
@@ -79,6 +79,7 @@ class Model(eqx.Module):
         *,
         key: PRNGKeyArray,
         direction: Direction = "forward",
+        condition: Data = None,
         live: bool = False,
         devices: Devices = None,
     ) -> Float[Array, "n times dim"]:
@@ -89,6 +90,7 @@ class Model(eqx.Module):
             ts: Times in [0, 1], in any order. 0 is the source side in either direction.
             key: Seeds the noise. One key gives the same ends, whatever `ts`.
             direction: "forward" or "backward".
+            condition: If the fit had `conditions`: one for each row, or one for them all.
             live: Takes a population prior's field from these particles, not from training.
             devices: Splits the rows over these JAX devices.
 
@@ -96,23 +98,9 @@ class Model(eqx.Module):
             The paths, as (n, len(ts), dim). If the sides differ in width, they lie in the columns
             of the side that they reach, and set out from the map's guess for the partner.
         """
-        sde, forward = self._sde(direction), direction == "forward"
-        x, ts, passage = self._input(x, direction), as_times(ts), self._passage(direction)
-        key, mesh = _key_and_mesh(x, key, devices)
-        paths = simulate_guided(
-            sde,
-            passage.sigma,
-            passage.for_solver(x),
-            ts if forward else 1 - ts,
-            key,
-            solver=build_solver(self.solver, self.scan_kind),
-            steps=self.solver_steps,
-            mesh=mesh,
-            live=live,
-        )
-        remedy = "Check that `x` is in the training data's units, or raise the solver's steps."
-        check_finite(paths, "The simulation", remedy)
-        return jnp.asarray(paths if self.scales is None else paths[..., : len(passage.far)])
+        starts, ts = self._starts(x, condition, direction), as_times(ts)
+        own_times = ts if direction == "forward" else 1 - ts
+        return jnp.asarray(self._paths(starts, own_times, key, direction, live, devices))
 
     def transport(
         self,
@@ -120,13 +108,13 @@ class Model(eqx.Module):
         *,
         key: PRNGKeyArray,
         direction: Direction = "forward",
+        condition: Data = None,
         live: bool = False,
         devices: Devices = None,
     ) -> Float[Array, "n dim"]:
         """Carries each row of `x` to the other side. Arguments are as for `trajectories`."""
-        end = [1.0 if direction == "forward" else 0.0]
-        paths = self.trajectories(x, end, key=key, direction=direction, live=live, devices=devices)
-        return paths[:, 0] if is_traced(paths) else jnp.asarray(np.asarray(paths)[:, 0])
+        starts = self._starts(x, condition, direction)
+        return jnp.asarray(self._paths(starts, END, key, direction, live, devices)[:, 0])
 
     def sample(
         self,
@@ -135,6 +123,7 @@ class Model(eqx.Module):
         *,
         key: PRNGKeyArray,
         direction: Direction = "forward",
+        condition: Data = None,
         devices: Devices = None,
     ) -> Float[Array, "n draws dim"]:
         """Draws partners for each row of `x`, whose spread shows how sure the model is.
@@ -142,13 +131,8 @@ class Model(eqx.Module):
         With pairs they come from the law that those taught, which allows for the map's error and
         for several modes. Otherwise each is a `transport` with noise of its own.
         """
-        x, draws, law = self._input(x, direction), as_count(draws, "draws"), self._law(direction)
-        if law is not None:
-            return self._from_law(law, x, draws, key, direction, devices)
-        ends = self.transport(
-            x.repeat(draws, axis=0), key=key, direction=direction, devices=devices
-        )
-        return ends.reshape(len(x), draws, -1)
+        starts, draws = self._starts(x, condition, direction), as_count(draws, "draws")
+        return jnp.asarray(self._draws(starts, draws, key, direction, devices))
 
     def predict(
         self,
@@ -157,6 +141,7 @@ class Model(eqx.Module):
         key: PRNGKeyArray,
         draws: int = 16,
         direction: Direction = "forward",
+        condition: Data = None,
         devices: Devices = None,
     ) -> Float[Array, "n dim"]:
         """One best guess for each row of `x`. Together they spread less than the far side does.
@@ -164,10 +149,9 @@ class Model(eqx.Module):
         With pairs it is the map that those taught, which needs no noise. Otherwise it is the mean
         of `draws` from `sample`.
         """
-        x, draws, law = self._input(x, direction), as_count(draws, "draws"), self._law(direction)
-        if law is not None:
-            return self._from_law(law, x, None, key, direction, devices)[:, 0]
-        return self.sample(x, draws, key=key, direction=direction, devices=devices).mean(1)
+        starts, draws = self._starts(x, condition, direction), as_count(draws, "draws")
+        count = draws if self.laws is None else None
+        return jnp.asarray(self._draws(starts, count, key, direction, devices)).mean(1)
 
     def likely_partners(
         self,
@@ -178,24 +162,28 @@ class Model(eqx.Module):
         key: PRNGKeyArray,
         draws: int = 128,
         direction: Direction = "forward",
+        condition: Data = None,
     ) -> Partners:
         """Each row's likeliest partners among the candidates. No whole plan is ever held.
 
-        With pairs, the probabilities are tuned on pairs left out. Otherwise a candidate's is the
-        share of `draws` that end nearest to it. It runs on the host, and so not under `jit`.
+        With pairs and no conditions, the probabilities are tuned on pairs left out. Otherwise a
+        candidate's is the share of `draws` that end nearest to it. It runs on the host, and so not
+        under `jit`.
 
         Args:
             x: Samples of the side that it leaves, as (n, dim).
             candidates: Rows of the side that it reaches, seen in the fit or not.
             count: How many to return for each sample.
             key: Seeds the draws.
-            draws: Their number for each sample, where there were no pairs.
+            draws: Their number for each sample, where draws are needed.
             direction: "forward" or "backward".
+            condition: As for `trajectories`.
         """
-        rows = self._candidates(candidates, direction)
-        if as_count(count, "count") > len(rows):
-            raise ValueError(f"`count` is {count}, but there are {len(rows)} candidates. Lower it.")
-        return likeliest(self._plans(x, rows, draws, key, direction), count)
+        starts, rows = (
+            self._starts(x, condition, direction),
+            self._candidates(candidates, direction),
+        )
+        return likeliest(self._plans(starts, rows, draws, key, direction), count, len(rows))
 
     def label_shares(
         self,
@@ -206,15 +194,17 @@ class Model(eqx.Module):
         key: PRNGKeyArray,
         draws: int = 128,
         direction: Direction = "forward",
+        condition: Data = None,
     ) -> LabelShares:
         """Each row's probability of reaching each label: its fates, or a transferred label.
 
         `labels` holds text or a number for each candidate. The rest is as for `likely_partners`.
         """
-        rows = self._candidates(candidates, direction)
-        distinct, members = read_labels(labels, len(rows))
-        plans = self._plans(x, rows, draws, key, direction)
-        return LabelShares(distinct, shares_of(plans, members))
+        starts, rows = (
+            self._starts(x, condition, direction),
+            self._candidates(candidates, direction),
+        )
+        return shares_of(self._plans(starts, rows, draws, key, direction), labels, len(rows))
 
     def to_frame(self, outputs: Data, like: Data, direction: Direction = "forward") -> Any:
         """Outputs as a frame, with the index of the input and the far side's column names.
@@ -245,6 +235,7 @@ class Model(eqx.Module):
         start: Point | None = None,
         *,
         key: PRNGKeyArray | None = None,
+        condition: Data = None,
     ) -> diffrax.MultiTerm:
         """The SDE of one sample, for `diffrax.diffeqsolve`.
 
@@ -256,6 +247,7 @@ class Model(eqx.Module):
             direction: "forward" or "backward".
             start: The solve's `y0`. Every drift but the Markov one needs it.
             key: Draws a routed drift's route. By default it follows from `brownian`'s key.
+            condition: The sample's, if the fit had `conditions`.
         """
         if self.scales is not None:
             raise ValueError(
@@ -263,7 +255,7 @@ class Model(eqx.Module):
                 "`trajectories`, or fit in one dimension with `latent.LinearLatent`."
             )
         sde, last_start = self._sde(direction), step_grid(self.solver_steps)[-2]
-        return diffrax_terms(sde, self.sigma, float(last_start), brownian, start, key)
+        return diffrax_terms(sde, self.sigma, float(last_start), brownian, start, key, condition)
 
     def grid(self, direction: Direction = "forward") -> Float[Array, " nodes"]:
         """The steps that `transport` takes, in the direction's own time, for `diffrax.StepTo`."""
@@ -281,16 +273,18 @@ class Model(eqx.Module):
         return None if self.laws is None else self.laws[direction == "backward"]
 
     def _passage(self, direction: Direction) -> Passage:
-        layout = self._sde(direction).learned.layout
+        learned = self._sde(direction).learned
+        layout = learned.layout
         units = np.ones(self.dim, np.float32) if layout is None else layout.units
         if self.scales is None:
-            return Passage(units, units, self.sigma, layout)
+            return Passage(units, units, self.sigma, layout, learned.conditioning)
         near, far = self.scales if direction == "forward" else self.scales[::-1]
-        return Passage(near, far, self.sigma * units, layout)
+        return Passage(near, far, self.sigma * units, layout, learned.conditioning)
 
-    def _input(self, x: Data, direction: Direction) -> Rows:
+    def _starts(self, x: Data, condition: Data, direction: Direction) -> Starts:
         width = len(self._passage(direction).near)
-        return as_named_input(x, "x", width, self.columns[direction == "backward"])
+        x = as_named_input(x, "x", width, self.columns[direction == "backward"])
+        return Starts(x, self._sde(direction).learned.encoded(condition, len(x)))
 
     def _candidates(self, rows: Data, direction: Direction) -> HostPoints:
         """In the units of training."""
@@ -298,32 +292,65 @@ class Model(eqx.Module):
         rows = as_named_input(rows, "candidates", len(passage.far), names)
         return np.asarray(passage.inward_from_far(rows))
 
-    def _from_law(
+    def _paths(
         self,
-        law: PartnerLaw,
-        x: Rows,
+        starts: Starts,
+        own_times: Float[AnyArray, " times"],
+        key: PRNGKeyArray,
+        direction: Direction,
+        live: bool,
+        devices: Devices,
+    ) -> Float[AnyArray, "n times dim"]:
+        passage, (key, mesh) = self._passage(direction), _key_and_mesh(starts, key, devices)
+        paths = simulate_guided(
+            self._sde(direction),
+            passage.sigma,
+            passage.for_solver(starts.x),
+            own_times,
+            key,
+            solver=build_solver(self.solver, self.scan_kind),
+            steps=self.solver_steps,
+            mesh=mesh,
+            live=live,
+            conditions=starts.conditions,
+        )
+        remedy = "Check that `x` is in the training data's units, or raise the solver's steps."
+        check_finite(paths, "The simulation", remedy)
+        return paths if self.scales is None else paths[..., : len(passage.far)]
+
+    def _draws(
+        self,
+        starts: Starts,
         draws: int | None,
         key: PRNGKeyArray,
         direction: Direction,
         devices: Devices,
-    ) -> Float[Array, "n draws dim"]:
-        ends = from_law(law, self._passage(direction), x, draws, *_key_and_mesh(x, key, devices))
+    ) -> Float[AnyArray, "n draws dim"]:
+        """With None for `draws`, the best guess of the law."""
+        if (law := self._law(direction)) is None:
+            ends = self._paths(starts.repeated(draws or 1), END, key, direction, False, devices)
+            return ends.reshape(len(starts.x), draws, -1)
+        passage = self._passage(direction)
+        ends = from_law(law, passage, starts, draws, *_key_and_mesh(starts, key, devices))
         check_finite(ends, "The map", "Check that `x` is in the training data's units.")
         return ends
 
     def _plans(
-        self, x: Data, rows: HostPoints, draws: int, key: PRNGKeyArray, direction: Direction
+        self, starts: Starts, rows: HostPoints, draws: int, key: PRNGKeyArray, direction: Direction
     ) -> Plans:
-        x, passage = np.asarray(self._input(x, direction)), self._passage(direction)
-        draws, rng = as_count(draws, "draws"), host_rng(as_key(key))
-        if (law := self._law(direction)) is not None:
-            return plans_of_law(to_host(law), np.asarray(passage.inward(x)), rows)
-
-        def draw(some: HostPoints) -> Float[np.ndarray, "n draws dim"]:
-            ends = self.transport(some.repeat(draws, 0), key=next_key(rng), direction=direction)
-            return np.asarray(passage.inward_from_far(ends)).reshape(len(some), draws, -1)
-
-        return plans_of_draws(draw, x, rows)
+        passage, law = self._passage(direction), self._law(direction)
+        draws, key = as_count(draws, "draws"), as_key(key)
+        if law is not None and starts.conditions is None:
+            return plans_of_law(
+                to_host(law), np.asarray(passage.inward(np.asarray(starts.x))), rows
+            )
+        return plans_of_draws(
+            lambda some, key: self._draws(some, draws, key, direction, None),
+            starts,
+            passage,
+            rows,
+            key,
+        )
 
     @property
     def dim(self) -> int:
@@ -351,10 +378,14 @@ class Model(eqx.Module):
         storage.write(path, {"model": for_file(self)})
 
 
-def _key_and_mesh(x: Rows, key: PRNGKeyArray, devices: Devices) -> tuple[PRNGKeyArray, Mesh | None]:
+def _key_and_mesh(
+    starts: Starts, key: PRNGKeyArray, devices: Devices
+) -> tuple[PRNGKeyArray, Mesh | None]:
     key, mesh = as_key(key), as_mesh(devices)
-    if mesh is not None and not is_traced(x, jr.key_data(key)):
-        check_hosts_agree(mesh, "Give each all the rows, and one key.", x=x, key=jr.key_data(key))
+    if mesh is not None and not is_traced(starts, jr.key_data(key)):
+        values = {"x": starts.x, "key": jr.key_data(key)}
+        values |= {} if starts.conditions is None else {"condition": starts.conditions}
+        check_hosts_agree(mesh, "Give each all the rows, and one key.", **values)
     return key, mesh
 
 

@@ -4,12 +4,17 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 from scipy.sparse import csr_array
 
+from .._arrays.checks import as_count, as_key
+from .._arrays.devices import to_host
 from .._arrays.distances import blocks, nearest, squared_distances
-from .._arrays.types import Data, HostPoints
+from .._arrays.labels import is_missing
+from .._arrays.random import host_rng, next_key
+from .._arrays.types import AnyArray, Data, HostPoints
 from .._pairing.law import PartnerLaw
+from .passage import Passage, Starts
 
 _BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**21, 4, 512
 
@@ -42,30 +47,39 @@ class LabelShares(NamedTuple):
     shares: Float[np.ndarray, "n labels"]
 
 
-def _blocks(x: HostPoints, rows: HostPoints) -> Iterator[HostPoints]:
-    size = int(np.clip(_BLOCK_VALUES // len(rows), _LEAST_BLOCK, _MOST_BLOCK))
-    return (x[some] for some in blocks(len(x), size))
+def _blocks(x: HostPoints, rows: HostPoints) -> Iterator[slice]:
+    return blocks(len(x), int(np.clip(_BLOCK_VALUES // len(rows), _LEAST_BLOCK, _MOST_BLOCK)))
 
 
 def plans_of_law(law: PartnerLaw, x: HostPoints, rows: HostPoints) -> Plans:
     among = law.affinity.among(rows)
-    for guessed in map(law.guessed, _blocks(x, rows)):
+    for guessed in (law.guessed(x[some]) for some in _blocks(x, rows)):
         yield among(guessed), lambda centres=guessed.sharp: squared_distances(centres, rows)
 
 
 def plans_of_draws(
-    draw: Callable[[HostPoints], Float[np.ndarray, "n draws dim"]], x: HostPoints, rows: HostPoints
+    draw: Callable[[Starts, PRNGKeyArray], Float[AnyArray, "n draws dim"]],
+    starts: Starts,
+    passage: Passage,
+    rows: HostPoints,
+    key: PRNGKeyArray,
 ) -> Plans:
     """A row's probability is the share of draws that end nearest to it. Equal rows split theirs."""
     distinct, which, repeats = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
-    for ends in map(draw, _blocks(x, rows)):
-        reached = nearest(ends.reshape(-1, rows.shape[1]), distinct)[0].reshape(len(ends), -1)
+    starts, rng = to_host(starts), host_rng(as_key(key))
+    for some in _blocks(starts.x, rows):
+        drawn = np.asarray(draw(starts.some(some), next_key(rng)))
+        flat = np.asarray(passage.inward_from_far(drawn.reshape(-1, drawn.shape[2])))
+        ends = flat.reshape(*drawn.shape[:2], -1)
+        reached = nearest(flat, distinct)[0].reshape(len(ends), -1)
         votes = np.array([np.bincount(row, minlength=len(distinct)) for row in reached])
         shares = (votes / (repeats * ends.shape[1]))[:, which.ravel()].astype(np.float32)
         yield shares, lambda ends=ends: squared_distances(ends.mean(1), rows)
 
 
-def likeliest(plans: Plans, count: int) -> Partners:
+def likeliest(plans: Plans, count: int, candidates: int) -> Partners:
+    if as_count(count, "count") > candidates:
+        raise ValueError(f"`count` is {count}, but there are {candidates} candidates. Lower it.")
     found = []
     for probabilities, distances in plans:
         least = np.partition(probabilities, -count, axis=1)[:, -count, None]
@@ -80,7 +94,7 @@ def likeliest(plans: Plans, count: int) -> Partners:
     return Partners(*map(np.vstack, zip(*found, strict=True)))
 
 
-def read_labels(labels: Data, rows: int) -> tuple[Shaped[np.ndarray, " labels"], csr_array]:
+def _read_labels(labels: Data, rows: int) -> tuple[Shaped[np.ndarray, " labels"], csr_array]:
     """The distinct labels, and the matrix that says which one each row has."""
     values = np.asarray(labels)
     if values.shape != (rows,):
@@ -89,7 +103,7 @@ def read_labels(labels: Data, rows: int) -> tuple[Shaped[np.ndarray, " labels"],
         )
     # A list of text and NaN would turn into text alone.
     for row, label in enumerate(np.asarray(labels, object)):
-        if label is None or str(label == label) != "True":  # NaN, or the NA of pandas.
+        if is_missing(label):
             raise ValueError(
                 f'`labels` has none in row {row}. Drop that candidate, or label it "unknown".'
             )
@@ -100,5 +114,7 @@ def read_labels(labels: Data, rows: int) -> tuple[Shaped[np.ndarray, " labels"],
     return distinct, csr_array((np.ones(rows), (np.arange(rows), which)))
 
 
-def shares_of(plans: Plans, members: csr_array) -> Float[np.ndarray, "n labels"]:
-    return np.vstack([probabilities @ members for probabilities, _ in plans]).astype(np.float32)
+def shares_of(plans: Plans, labels: Data, candidates: int) -> LabelShares:
+    distinct, members = _read_labels(labels, candidates)
+    shares = np.vstack([probabilities @ members for probabilities, _ in plans])
+    return LabelShares(distinct, shares.astype(np.float32))

@@ -3,13 +3,29 @@
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Float
 
 from .._arrays.convert import widened
 from .._arrays.types import AnyArray, Sigma
+from .._sde.conditioning import Conditioning
+from .._sde.encoding import Encoded
 from .._sde.layout import Layout
 
 Rows = Float[AnyArray, "_rows _columns"]
+
+
+class Starts(NamedTuple):
+    """Checked samples, each with its encoded condition if the fit had any."""
+
+    x: Rows
+    conditions: Encoded | None
+
+    def repeated(self, times: int) -> "Starts":
+        return jax.tree.map(lambda leaf: leaf.repeat(times, axis=0), self)
+
+    def some(self, rows: slice) -> "Starts":
+        return jax.tree.map(lambda leaf: leaf[rows], self)
 
 
 class Passage(NamedTuple):
@@ -25,6 +41,7 @@ class Passage(NamedTuple):
     far: Float[AnyArray, " _far"]
     sigma: Sigma
     layout: Layout | None
+    conditioning: Conditioning | None
 
     @property
     def width(self) -> int:
@@ -35,6 +52,13 @@ class Passage(NamedTuple):
 
     def inward_from_far(self, y: Rows) -> Rows:
         return widened(y / self.far[None], self.width)
+
+    def means(self, conditions: Encoded | None) -> tuple[Rows, Rows]:
+        """Each side's mean under these conditions, in the units of training."""
+        if self.conditioning is None or conditions is None:
+            zeros = np.zeros((1, self.width), np.float32)
+            return zeros, zeros
+        return self.conditioning.near(conditions), self.conditioning.far(conditions)
 
     def for_solver(self, x: Rows) -> Rows:
         """The solver works in the far side's units."""

@@ -38,7 +38,7 @@ def probe(part: Any, inputs: Float[np.ndarray, "points size"]) -> Float[np.ndarr
 def _probe_inputs(sde: GuidedSDE, argument: str) -> Float[np.ndarray, "points size"]:
     baseline = sde.learned.baseline
     dim = baseline.mean.shape[1]
-    size = dim if argument == "prior" else sde.learned.anchoring.input_vectors * dim
+    size = dim if argument == "prior" else sde.learned.input_size
     points = np.sin(np.arange(1, 3 * size + 1)).reshape(3, size)
     if argument == "prior":
         points = np.asarray(baseline.mean)[[16, 32, 48]] + np.asarray(baseline.std)[32] * points
@@ -67,7 +67,7 @@ def strip(sde: GuidedSDE) -> GuidedSDE:
 def _template(sde: GuidedSDE, argument: str, given: Any) -> Any:
     dim = sde.learned.baseline.mean.shape[1]
     if argument == "network":
-        return build_network(given, sde.learned.anchoring.input_vectors * dim, dim, jr.key(0))
+        return build_network(given, sde.learned.input_size, dim, jr.key(0))
     prior = as_prior(given)
     check_population_prior(prior, dim)
     return freeze(prior, jnp.asarray(table_times()), lambda t: jnp.ones((2, dim), jnp.float32))

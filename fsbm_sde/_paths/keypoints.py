@@ -14,7 +14,7 @@ from .._arrays.columns import Columns, as_matched, column_names, in_order, match
 from .._arrays.convert import as_numbers, widened
 from .._arrays.types import AnyArray, Data, Point, Time, is_traced
 from .sightings import position_names, read_sightings
-from .tracks import differ_in_timing, on_one_grid, read_tracks
+from .tracks import Sightings, Track, differ_in_timing, on_one_grid, read_tracks
 
 
 def interpolate(
@@ -103,7 +103,8 @@ class Keypoints(eqx.Module):
         if names is not None:
             paths = list(as_matched(**{f"paths[{i}]": p for i, p in enumerate(paths)}).values())
         if differ_in_timing(paths, ts):
-            paths, ts = on_one_grid(read_tracks(paths, ts))
+            tracks = read_tracks(paths, ts)
+            return _from_tracks(tracks, names, has_clocks=ts is not None)
         paths = as_numbers(paths, "paths").astype(np.float32)
         if paths.ndim != 3 or paths.shape[1] < 2:
             raise ValueError(
@@ -140,9 +141,9 @@ class Keypoints(eqx.Module):
         Raises:
             ValueError: Names a track of one point, or one with a missing value.
         """
-        routes = cls.from_paths(*on_one_grid(read_sightings(frame, id, time, columns)))
+        tracks = read_sightings(frame, id, time, columns)
         names = tuple(map(str, position_names(frame, id, time, columns)))
-        return named(routes, (names, names))
+        return _from_tracks(tracks, names, has_clocks=True)
 
     def as_routes(self) -> "Keypoints":
         """The same keypoints as routes: a pair becomes the straight line between its ends."""
@@ -185,6 +186,12 @@ class _NamedKeypoints(Keypoints):
     columns: tuple[Columns, Columns] = eqx.field(static=True, default=(None, None))
 
 
+class _TimedRoutes(_NamedKeypoints):
+    """Routes that keep their sightings, whose times `fit_snapshots` needs."""
+
+    sightings: Sightings | None = None
+
+
 class _UnevenPairs(_NamedKeypoints):
     """Pairs whose ends differ in width. In `paths`, zeros fill up the narrower."""
 
@@ -206,6 +213,17 @@ class _UnevenPairs(_NamedKeypoints):
 
     def at(self, t: ArrayLike) -> Float[Array, "k dim"]:
         return self.as_routes().at(t)
+
+
+def _from_tracks(tracks: Sequence[Track], names: Columns, has_clocks: bool) -> Keypoints:
+    routes = Keypoints.from_paths(*on_one_grid(tracks))
+    if not has_clocks:
+        return named(routes, (names, names))
+    return _TimedRoutes(routes.paths, routes.ts, True, (names, names), Sightings.of(tracks))
+
+
+def sightings_of(keypoints: Keypoints) -> Sightings | None:
+    return keypoints.sightings if isinstance(keypoints, _TimedRoutes) else None
 
 
 def named(keypoints: Keypoints, columns: tuple[Columns, Columns]) -> Keypoints:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from .._arrays.convert import as_numbers
 from .._arrays.frames import check_not_lazy
+from .._arrays.labels import is_missing
 from .._arrays.types import Data
 from .tracks import Track
 
@@ -45,9 +46,7 @@ def read_sightings(
             f"A route needs sightings at two times, but {len(lone)} of the {len(labels)} tracks "
             f"in column {id!r} have a single point: {shown}. Drop them."
         )
-    return [
-        Track.from_sightings(clock[rows] - clock[rows].min(), positions[rows]) for rows in members
-    ]
+    return [Track.from_sightings(clock[rows], positions[rows]) for rows in members]
 
 
 def position_names(
@@ -95,10 +94,7 @@ def _missing(values: Column) -> Bool[np.ndarray, " rows"]:
 
 
 def _is_missing(value: object) -> bool:
-    if isinstance(value, str):
-        return not value.strip()
-    # NaN and NaT differ from themselves, and pandas' NA does not say whether it does.
-    return value is None or str(value == value) != "True"
+    return not value.strip() if isinstance(value, str) else is_missing(value)
 
 
 def _tracks(ids: Column) -> tuple[list[Hashable], Int[np.ndarray, " rows"]]:

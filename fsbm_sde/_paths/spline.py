@@ -68,3 +68,8 @@ def spline_values(
 ) -> Float[np.ndarray, "times knots"]:
     """The weights for the values, or a derivative, at many times, on the host."""
     return _cardinal(knots)(ts, derivative) if knots else np.zeros((len(ts), 0))
+
+
+def bend_at(s: AnyArray, early: AnyArray, late: AnyArray) -> AnyArray:
+    """The cubic that vanishes at both ends, with the slope `early` at 0 and −`late` at 1."""
+    return s * (1 - s) * ((1 - s) * early + s * late)

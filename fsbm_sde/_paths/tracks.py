@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._arrays.convert import as_numbers
 from .._arrays.types import Data, HostPaths, HostTimes
@@ -13,10 +13,11 @@ _MOST_TIMES = 257
 
 
 class Track(NamedTuple):
-    """Positions at times that rise from 0 to 1."""
+    """Positions at times that rise from 0 to 1, and those times as the user's clock had them."""
 
     ts: HostTimes
     positions: Float[np.ndarray, "times dim"]
+    clock: HostTimes
 
     @classmethod
     def from_sightings(cls, clock: HostTimes, positions: Float[np.ndarray, "times dim"]) -> "Track":
@@ -24,7 +25,22 @@ class Track(NamedTuple):
         moments, which, counts = np.unique(clock, return_inverse=True, return_counts=True)
         sums = np.zeros((len(moments), positions.shape[1]))
         np.add.at(sums, which, positions)
-        return cls((moments - moments[0]) / (moments[-1] - moments[0]), sums / counts[:, None])
+        ts = (moments - moments[0]) / (moments[-1] - moments[0])
+        return cls(ts, sums / counts[:, None], moments.astype(np.float64))
+
+
+class Sightings(NamedTuple):
+    """Of many tracks: each sighting's track, its time on the user's clock, and its position."""
+
+    tracks: Int[np.ndarray, " sightings"]
+    clocks: Float[np.ndarray, " sightings"]
+    positions: Float[np.ndarray, "sightings dim"]
+
+    @classmethod
+    def of(cls, tracks: Sequence[Track]) -> "Sightings":
+        owners = np.repeat(np.arange(len(tracks)), [len(track.ts) for track in tracks])
+        clocks, positions = ([getattr(t, name) for t in tracks] for name in ("clock", "positions"))
+        return cls(owners, np.concatenate(clocks), np.vstack(positions).astype(np.float32))
 
 
 def resample(paths: HostPaths, ts: HostTimes, wanted: HostTimes) -> HostPaths:
@@ -40,7 +56,7 @@ def on_one_grid(tracks: Sequence[Track]) -> tuple[HostPaths, HostTimes]:
     grid = np.unique(np.concatenate([track.ts for track in tracks]).round(6))
     if len(grid) > _MOST_TIMES:
         grid = np.linspace(0, 1, _MOST_TIMES)
-    return np.concatenate([resample(p[None], ts, grid) for ts, p in tracks]), grid
+    return np.concatenate([resample(p[None], ts, grid) for ts, p, _ in tracks]), grid
 
 
 def _holds_arrays(data: Data) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._arrays.storage import storable
-from .._arrays.types import AnyArray, Point, Time
+from .._arrays.types import AnyArray, Data, Point, Points, Time
 from .anchoring import AbstractAnchoring, AbstractFrame
+from .conditioning import Conditioning
 from .corrections import Shapes, SpanMixing
+from .encoding import Encoded
 from .layout import Layout
 from .times import EDGE, look_up
 
@@ -83,6 +85,32 @@ class Drift(eqx.Module):
     baseline: Baseline
     anchoring: AbstractAnchoring
     layout: Layout | None = None
+    conditioning: Conditioning | None = None
+
+    @property
+    def input_size(self) -> int:
+        """The length of the network's `x`."""
+        conditions = 0 if self.conditioning is None else self.conditioning.width
+        return self.anchoring.input_vectors * self.baseline.mean.shape[1] + conditions
+
+    def encoded(self, condition: Data, rows: int) -> Encoded | None:
+        """The user's `condition`, which is needed if and only if the fit had some."""
+        if self.conditioning is None and condition is not None:
+            raise ValueError("This model was fitted without `conditions`. Leave `condition` out.")
+        if self.conditioning is not None and condition is None:
+            raise ValueError(
+                "This model was fitted with `conditions`. Pass `condition`: one for each row, or "
+                "one for them all."
+            )
+        return self.conditioning and self.conditioning.encoding(condition, rows)
+
+    def frames(self, starts: Points, conditions: Encoded | None) -> AbstractFrame:
+        """The frames of many particles, for the kinds of drift that draw nothing."""
+        starts, frames = self.inward(starts), jax.vmap(self.anchoring.frame, (0, None))
+        if self.conditioning is None or conditions is None:
+            return frames(starts, None)
+        centred: Any = frames(self.conditioning.centred(starts, conditions), None)
+        return self.conditioning.moved(centred, conditions, conditions)
 
     def inward(self, x: Float[AnyArray, "*n dim"]) -> Float[AnyArray, "*n dim"]:
         """Positions in the units of training, which are those of the frames."""

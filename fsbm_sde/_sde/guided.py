@@ -1,12 +1,13 @@
 """The controlled SDE of one direction."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._arrays.checks import as_key, as_time
 from .._arrays.storage import storable
-from .._arrays.types import Direction, Point
+from .._arrays.types import Data, Direction, Point
 from .anchoring import AbstractFrame
 from .drift import Drift
 from .priors import AbstractPrior
@@ -32,7 +33,13 @@ class GuidedSDE(eqx.Module):
     direction: Direction = eqx.field(static=True)
 
     def drift(
-        self, t: ArrayLike, x: Point, start: Point | None = None, *, key: PRNGKeyArray | None = None
+        self,
+        t: ArrayLike,
+        x: Point,
+        start: Point | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        condition: Data = None,
     ) -> Point:
         """The whole drift. It is held finite over the last moment, as `transport` holds it.
 
@@ -43,30 +50,42 @@ class GuidedSDE(eqx.Module):
             key: With `start`, draws a routed drift's route and destination, so keep one key along
                 a path. Without it you get the mean drift of the particles that pass `x`,
                 estimated from up to 1,024 of them. Other drifts draw nothing.
+            condition: The particle's, if the fit had `conditions`.
         """
         t, x, anchoring = as_time(t), self._as_point(x, "x"), self.learned.anchoring
         s = off_the_end(t if self.direction == "forward" else 1 - t, _LAST_START)
-        if isinstance(anchoring, Router) and key is None:
+        if isinstance(anchoring, Router) and key is None and condition is None:
             start = None if start is None else self.learned.inward(self._as_point(start, "start"))
             return self.learned.mean_over(s, x, anchoring.usual_itineraries(start))
-        return self.learned(s, x, self.frame(start, None if key is None else as_key(key)))
+        return self.learned(
+            s, x, self.frame(start, None if key is None else as_key(key), condition)
+        )
 
-    def frame(self, start: Point | None, key: PRNGKeyArray | None) -> AbstractFrame:
-        anchoring = self.learned.anchoring
-        if start is not None:
-            return anchoring.frame(self.learned.inward(self._as_point(start, "start")), key)
-        if anchoring.sees_start:
+    def frame(
+        self, start: Point | None, key: PRNGKeyArray | None, condition: Data = None
+    ) -> AbstractFrame:
+        learned, anchoring = self.learned, self.learned.anchoring
+        if start is None and anchoring.sees_start:
             raise ValueError(
                 f"This drift is of the kind {anchoring.kind!r}, which depends on where the "
                 "particle started. Pass `start`."
             )
-        return anchoring.frame(jnp.zeros_like(self.learned.baseline.mean[0]), key)
+        point = self._as_point(0 * learned.baseline.mean[0] if start is None else start, "start")
+        if (conditions := learned.encoded(condition, 1)) is None:
+            return anchoring.frame(learned.inward(point), key)
+        return jax.tree.map(lambda leaf: leaf[0], learned.frames(point[None], conditions))
 
     def control(
-        self, t: ArrayLike, x: Point, start: Point | None = None, *, key: PRNGKeyArray | None = None
+        self,
+        t: ArrayLike,
+        x: Point,
+        start: Point | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        condition: Data = None,
     ) -> Point:
         """The control u: what the drift adds to the prior. Arguments are as for `drift`."""
-        drift = self.drift(t, x, start, key=key)  # First, since it checks the arguments.
+        drift = self.drift(t, x, start, key=key, condition=condition)  # It checks the arguments.
         prior = self.prior(jnp.asarray(t, jnp.float32), jnp.asarray(x, jnp.float32))
         return drift - (prior if self.direction == "forward" else -prior)
 

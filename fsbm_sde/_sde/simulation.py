@@ -18,6 +18,7 @@ from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_
 from .._arrays.types import AnyArray, Data, Points, Sigma, Time, is_traced
 from .anchoring import Markov
 from .drift import Drift
+from .encoding import Encoded
 from .guided import GuidedSDE
 from .networks import cheapest_form
 from .population import check_population_prior, depends_on_population, live_drift
@@ -37,6 +38,7 @@ def simulate_block(
     live: GuidedSDE | None,
     sigma: Sigma,
     x: Points,
+    conditions: Encoded | None,
     grid: Float[AnyArray, " nodes"],
     readout: Readout,
     key: PRNGKeyArray,
@@ -44,9 +46,9 @@ def simulate_block(
     mesh: Mesh | None,
 ) -> Float[Array, "n times dim"]:
     """The compiled simulation. It knows no direction unless `live`, so both share one trace."""
-    x, drawn = shard_rows((x, drawn), mesh)
+    x, conditions, drawn = shard_rows((x, conditions, drawn), mesh)
     drift = dataclasses.replace(drift, network=cheapest_form(drift.network, len(x) * len(grid)))
-    frames = drawn or jax.vmap(drift.anchoring.frame, (0, None))(drift.inward(x), None)
+    frames = drawn or drift.frames(x, conditions)
     last_start = grid[-2]
 
     def origins(s: Time) -> Points:
@@ -87,6 +89,7 @@ def simulate_guided(
     mesh: Mesh | None,
     live: bool = False,
     block: int | None = None,
+    conditions: Encoded | None = None,
 ) -> Float[AnyArray, "n times dim"]:
     """Paths at the direction's own times, in blocks unless the particles interact."""
     grid = step_grid(steps)
@@ -97,19 +100,19 @@ def simulate_guided(
     sde = sde if mesh is None else to_host(sde)
 
     def run(
-        block: Float[AnyArray, "block dim"], key: PRNGKeyArray
+        rows: tuple[Float[AnyArray, "block dim"], Encoded | None], key: PRNGKeyArray
     ) -> Float[Array, "block times dim"]:
         drift, interacting, drawn = sde.learned, sde if live else None, None
         if isinstance(drift.anchoring, Router):
             # A router compiles slowly, so it stays out of a loop that compiles for each readout.
-            drawn = to_host(draw_block(drift.anchoring, drift.inward(block), jr.fold_in(key, 1)))
+            drawn = to_host(draw_block(drift.anchoring, drift.inward(rows[0]), jr.fold_in(key, 1)))
             drift = dataclasses.replace(drift, anchoring=Markov())  # Unused, and holds no array.
         return simulate_block(
-            drift, drawn, interacting, sigma, block, grid, readout, key, solver, mesh
+            drift, drawn, interacting, sigma, *rows, grid, readout, key, solver, mesh
         )
 
     threads = mesh is None and not is_traced(sde, sigma, readout)
-    return map_blocks(run, x, len(x) if live else size, key, threads=threads)
+    return map_blocks(run, (x, conditions), len(x) if live else size, key, threads=threads)
 
 
 @eqx.filter_jit

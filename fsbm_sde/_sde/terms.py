@@ -1,5 +1,7 @@
 """A trained SDE as Diffrax terms, for one sample."""
 
+from collections.abc import Callable
+
 import diffrax
 import equinox as eqx
 import jax
@@ -9,7 +11,8 @@ import lineax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._arrays.checks import as_key
-from .._arrays.types import Point, Sigma, Time, scalar
+from .._arrays.types import Data, Point, Scalar, Sigma, Time, scalar
+from .._paths.spline import bend_at
 from .anchoring import AbstractFrame
 from .drift import Drift
 from .guided import GuidedSDE
@@ -30,6 +33,20 @@ class _Drift(eqx.Module):
             )
         s = off_the_end(jnp.asarray(s, jnp.float32), self.last_start)
         return self.drift(s, y.astype(jnp.float32), self.frame).astype(y.dtype)
+
+
+class _LegDrift(eqx.Module):
+    """A leg's drift with its bend, per unit of the user's time."""
+
+    straight: Callable[[Time, Point, PyTree], Point]
+    length: Scalar
+    early: Point
+    late: Point
+
+    def __call__(self, elapsed: Time, y: Point, args: PyTree) -> Point:
+        s = jnp.asarray(elapsed / self.length, jnp.float32)
+        bend, turn = jax.jvp(lambda s: bend_at(s, self.early, self.late), (s,), (jnp.ones_like(s),))
+        return ((self.straight(s, y - bend, args) + turn) / self.length).astype(y.dtype)
 
 
 class _Diffusion(eqx.Module):
@@ -63,11 +80,23 @@ def diffrax_terms(
     brownian: diffrax.AbstractPath,
     start: Point | None,
     key: PRNGKeyArray | None,
+    condition: Data,
 ) -> diffrax.MultiTerm:
     """`last_start` is where the last of `transport`'s steps begins."""
     _check_brownian(brownian, sde.learned.baseline.mean.shape[1])
     key = _route_key(brownian, key) if isinstance(sde.learned.anchoring, Router) else None
-    drift = _Drift(sde.learned, sde.frame(start, key), scalar(last_start))
+    drift = _Drift(sde.learned, sde.frame(start, key, condition), scalar(last_start))
     return diffrax.MultiTerm(
         diffrax.ODETerm(drift), diffrax.ControlTerm(_Diffusion(sigma), brownian)
+    )
+
+
+def leg_terms(
+    terms: diffrax.MultiTerm, length: float, early: Point, late: Point
+) -> diffrax.MultiTerm:
+    """What `diffrax_terms` made, bent, and stretched to last this long."""
+    drift, noise = terms.terms
+    return diffrax.MultiTerm(
+        diffrax.ODETerm(_LegDrift(drift.vector_field, scalar(length), early, late)),
+        diffrax.ControlTerm(_Diffusion(noise.vector_field.sigma / length**0.5), noise.control),
     )

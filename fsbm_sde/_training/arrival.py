@@ -67,6 +67,7 @@ class Measured:
         moved_share: How much of the near side would have to change cluster to meet the far side's
             own shares; 0 unless that is clear.
         geometry: None with too few rows.
+        worst_condition: One under which a column is clearly off, and its columns; or None.
     """
 
     outputs: HostPoints
@@ -74,13 +75,24 @@ class Measured:
     moved_share: float
     columns: ColumnGaps
     geometry: Geometry | None
+    worst_condition: tuple[str, ColumnGaps] | None
 
 
-def _held_back_first(side: Side, most: int, rng: np.random.Generator) -> Rows:
-    rows = rng.permutation(len(side.own_rows))
+def _held_back_first(side: Side, rng: np.random.Generator) -> Rows:
+    places = rng.permutation(len(side.census.own))
+    rows = side.census.own[places]
     # Without their repeats, or a few distinct rows would fill the sample.
-    comes_first = side.held_back[rows] & (originals(side.own_rows)[rows] == rows)
-    return rows[np.argsort(~comes_first, kind="stable")][:most]
+    comes_first = side.held_back[rows] & (originals(side.own_rows)[places] == places)
+    return rows[np.argsort(~comes_first, kind="stable")]
+
+
+def _as_in(turn: Turn, goal: Rows) -> Float[np.ndarray, " _rows"]:
+    """For each far row, the factor that gives its group the share that it has in `goal`."""
+    near, far = turn.leaving.census, turn.arriving.census
+    if near.groups is None or far.groups is None:
+        return np.ones(far.rows)
+    masses = np.bincount(near.groups, near.weights)
+    return (np.bincount(far.groups[goal], minlength=len(masses)) / masses)[far.groups]
 
 
 def _intended_weights(turn: Turn, goal: Rows) -> tuple[Float[np.ndarray, " _rows"], float]:
@@ -88,14 +100,17 @@ def _intended_weights(turn: Turn, goal: Rows) -> tuple[Float[np.ndarray, " _rows
     leaving, arriving = turn.leaving, turn.arriving
     rows = min(len(leaving.samples), len(goal))
     count = min(_CELLS, rows // _ROWS_IN_A_CELL)
-    if count < 2 or not (leaving.anchoring.sees_start and len(leaving.coupled)):
+    keeps_coupling = leaving.anchoring.sees_start and len(leaving.coupled)
+    if count < 2 or not keeps_coupling:
         return np.ones(len(goal)), 0.0
     x = arriving.samples[goal[:SCORED_ROWS]]
     centres = x[kmeans_seeds(x, count, first=0, trials=4, rng=turn.rng)]
     starts, ends = leaving.coupled[:_MOST_GOAL_ROWS], arriving.coupled[:_MOST_GOAL_ROWS]
     cells, reached = (nearest(arriving.samples[rows], centres)[0] for rows in (goal, ends))
     # A relaxed plan draws some starts more often than others, but each sets out once.
-    intended = np.bincount(reached, 1 / np.bincount(leaving.coupled)[starts], count)
+    masses = 1 if leaving.census.weights is None else leaving.census.weights[starts]
+    masses = masses / np.bincount(leaving.coupled)[starts] * _as_in(turn, goal)[ends]
+    intended = np.bincount(reached, masses, count)
     intended, real = intended / intended.sum(), np.bincount(cells, minlength=count) / len(goal)
     moved = float(np.abs(intended - real).sum() / 2)
     chi_squared = rows * np.sum((intended - real) ** 2 / (intended + real + 1e-12))
@@ -121,7 +136,12 @@ def _geometry(turn: Turn, outputs: HostPoints, starts: Rows, goal: Rows, whole: 
     kept = _without_repeats(leaving.samples[starts])
     outputs, starts, is_thinned = outputs[kept], starts[kept], len(goal) < len(whole)
     goal, whole = (rows[_without_repeats(arriving.samples[rows])] for rows in (goal, whole))
-    both, near = _neighbours(outputs, arriving.samples[goal])
+    outputs = leaving.census.beside_conditions(outputs, starts)
+
+    def far_rows(rows: Rows) -> HostPoints:
+        return arriving.census.beside_conditions(arriving.samples[rows], rows)
+
+    both, near = _neighbours(outputs, far_rows(goal))
     scores, rows = scores_by_sign(both, near), both.shape[1]
     held = np.stack([leaving.held_back[starts[:rows]], arriving.held_back[goal[:rows]]])
     judged = [np.ones_like(held), *[held] * bool(held.sum(1).min() >= _LEAST_HELD_BACK)]
@@ -129,7 +149,7 @@ def _geometry(turn: Turn, outputs: HostPoints, starts: Rows, goal: Rows, whole: 
     copies = Excess.of(near.copies()[0, is_new], near.copies()[1])
     strays = Excess.of(near.alone()[0], near.outliers())
     if is_thinned:
-        near = _neighbours(outputs, arriving.samples[whole])[1]
+        near = _neighbours(outputs, far_rows(whole))[1]
     is_missed = near.alone()[1]
     if is_thinned:  # Other shares leave groups short of outputs, but not far from them.
         is_missed &= near.other[1, :, 0] > 2 * near.own[1, :, -1]
@@ -139,9 +159,11 @@ def _geometry(turn: Turn, outputs: HostPoints, starts: Rows, goal: Rows, whole: 
 
 def _carry_as_new(turn: Turn, sde: GuidedSDE, starts: Rows) -> HostPoints:
     """A remainder drift's regression has seen its starts, so they set out from left-out guesses."""
-    leaving, x = turn.leaving, turn.leaving.samples[starts]
+    leaving, conditions = turn.leaving, turn.leaving.census.conditions_of(starts)
     if not isinstance(leaving.anchoring, Remainder) or leaving.guesses is None:
-        return turn.carry(sde, x)
+        return turn.carry_rows(sde, starts)
+    means = 0 if leaving.conditioning is None else leaving.conditioning.near(conditions)
+    x = leaving.samples[starts] - means
     first, *others = regressions = leaving.anchoring.regressions
     guesses = sum(part.predict(x) for part in regressions)
     pair_of = np.full(len(leaving.samples), -1)
@@ -150,7 +172,33 @@ def _carry_as_new(turn: Turn, sde: GuidedSDE, starts: Rows) -> HostPoints:
     nothing = np.zeros(x.shape[1], np.float32)
     unmoved = Remainder((first.as_identity(), *(part.times(nothing) for part in others)))
     drift = dataclasses.replace(sde.learned, anchoring=unmoved)
-    return turn.carry(dataclasses.replace(sde, learned=drift), guesses)
+    return turn.carry(dataclasses.replace(sde, learned=drift), guesses + means, conditions)
+
+
+def _worst_condition(
+    turn: Turn, outputs: HostPoints, starts: Rows, goal: Rows
+) -> tuple[str, ColumnGaps] | None:
+    """Faults under two conditions may cancel in the whole, and a rare one's may drown."""
+    near, far, conditioning = turn.leaving.census, turn.arriving.census, turn.leaving.conditioning
+    if conditioning is None or near.groups is None or far.groups is None:
+        return None
+    # Offsets from the mean, since the conditions within a group differ a little.
+    ours = outputs - turn.far_means(turn.leaving, starts)[:, : outputs.shape[1]]
+    theirs = turn.arriving.samples[goal] - turn.far_means(turn.arriving, goal)
+    groups, faults = np.unique(far.groups[goal]), []
+    for group in groups:
+        here, there = near.groups[starts] == group, far.groups[goal] == group
+        if min(here.sum(), there.sum()) >= _ROWS_IN_A_CELL:
+            gaps = compare_columns(ours[here], theirs[there, : outputs.shape[1]])
+            if (
+                wrong := gaps.wrong_spread(CHANCE / len(groups))
+                | gaps.wrong_law(CHANCE / len(groups))
+            ).any():
+                typical = np.median(np.asarray(far.conditions)[goal[there]], axis=0)
+                faults.append(
+                    (gaps.misplaced[wrong].max(), conditioning.encoding.describe(typical), gaps)
+                )
+    return max(faults, key=lambda fault: fault[0])[1:] if faults else None
 
 
 def measure_arrival(turn: Turn, sde: GuidedSDE, width: int) -> Measured:
@@ -159,15 +207,16 @@ def measure_arrival(turn: Turn, sde: GuidedSDE, width: int) -> Measured:
     `width` is the number of the far side's own columns.
     """
     leaving, arriving, dim = turn.leaving, turn.arriving, turn.leaving.samples.shape[1]
-    starts = _held_back_first(leaving, _MOST_OUTPUTS if dim <= 16 else SCORED_ROWS, turn.rng)
+    starts, whole = (_held_back_first(side, turn.rng) for side in (leaving, arriving))
     if not np.ptp(leaving.samples[starts], axis=0).any():  # One point gives any number of draws.
         starts = np.resize(starts, SCORED_ROWS)
     most = int(np.clip(_NUMBERS // dim, SCORED_ROWS, _MOST_GOAL_ROWS))
-    whole = _held_back_first(arriving, most, turn.rng)
+    starts, whole = turn.alike(starts, whole, (_MOST_OUTPUTS if dim <= 16 else SCORED_ROWS, most))
     weights, moved_share = _intended_weights(turn, whole)
     goal = whole[turn.rng.random(len(whole)) * weights.max() < weights]
     outputs, wanted = _carry_as_new(turn, sde, starts), arriving.samples[goal]
     has_rows = min(len(starts), len(goal)) >= LEAST_ROWS
     geometry = _geometry(turn, outputs, starts, goal, whole) if has_rows else None
     outputs, wanted = outputs[:, :width], wanted[:, :width]
-    return Measured(outputs, wanted, moved_share, compare_columns(outputs, wanted), geometry)
+    columns, worst = compare_columns(outputs, wanted), _worst_condition(turn, outputs, starts, goal)
+    return Measured(outputs, wanted, moved_share, columns, geometry, worst)

@@ -49,6 +49,7 @@ def control_energy(
     rows = min(_MOST_BRIDGES, max(_MOST_NUMBERS // bridges.start.shape[1], 64))
     bridges, frames = jax.tree.map(lambda leaf: leaf[:rows], (bridges, frames))
     noise = np.random.default_rng(0).standard_normal((_TIMES, *bridges.start.shape), np.float32)
-    drift = dataclasses.replace(sde.learned, anchoring=Markov())  # The frames are at hand.
+    # The frames are at hand.
+    drift = dataclasses.replace(sde.learned, anchoring=Markov(), conditioning=None)
     sign = scalar(1 if sde.direction == "forward" else -1)
     return float(mean_energy(drift, sde.prior, sign, bridges, frames, sigma, noise))

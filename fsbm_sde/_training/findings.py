@@ -48,6 +48,7 @@ class Findings:
         yield from self._spreads()
         yield from self._laws()
         yield from self._repeats()
+        yield from self._conditions()
         if self.measured.geometry is not None:
             yield from self._places(self.measured.geometry)
             yield from self._copies(self.measured.geometry)
@@ -126,6 +127,17 @@ class Findings:
             yield (
                 f"In column {self.names[j]}, {columns.repeated[j]:.0%} of the {self._far} has one "
                 f"exact value, which {self._outputs} only come near{others}. {_FOR_REPEATS}"
+            )
+
+    def _conditions(self) -> Iterator[str]:
+        if self.measured.worst_condition is not None:
+            condition, columns = self.measured.worst_condition
+            j = columns.worst_first()[0]
+            yield (
+                f"Under the condition {condition}, {self._outputs} do not follow the {self._far} "
+                f"in column {self.names[j]}: they spread {columns.ratio[j]:.2f} times as far, and "
+                f"{columns.misplaced[j]:.0%} lie too high or too low. "
+                + self._cause(" A condition unlike the others may need a fit of its own.")
             )
 
     def _places(self, geometry: Geometry) -> Iterator[str]:

@@ -8,10 +8,12 @@ from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from .._arrays.devices import check_hosts_agree
-from .._arrays.storage import FORMAT_VERSION, FilePath
+from .._arrays.storage import FilePath
+from .._arrays.threads import cores, map_in_threads
 from .._arrays.types import Data, Sampler
 from .._defaults.options import Options
 from .._model.model import Model
+from .._model.snapshots import SnapshotModel
 from .._paths.keypoints import Keypoints
 from .check import check
 from .checkpoint import Checkpoint, first_format
@@ -33,7 +35,7 @@ class FitInterrupted(KeyboardInterrupt):
         history: The record up to that round.
     """
 
-    def __init__(self, model: Model, history: History):
+    def __init__(self, model: Model | SnapshotModel, history: History):
         super().__init__(
             f"Interrupted after {len(history.rounds)} finished rounds. This exception's `model` "
             "and `history` hold them; at a prompt, it is `sys.last_value`."
@@ -63,6 +65,35 @@ def _is_finished(state: State) -> bool:
     settings, done = state._setup.settings, len(state.history.rounds)
     may_stop = settings.watches_pairing and settings.stops_when_settled and done >= 2
     return done >= settings.rounds or (may_stop and not state.history.unsettled)
+
+
+def run_rounds(states: list[State], file: Checkpoint | None, progress: bool) -> None:
+    """Resumes and finishes each fit, in place. The legs of a series run side by side."""
+    states[:] = states if file is None else file.resume(states)
+    for state in states:
+        _check_hosts(state)
+    total = sum(state._setup.settings.rounds for state in states)
+    done = sum(len(state.history.rounds) for state in states)
+    label = f"Fitting on {_device_label(states[0])}" if progress else None
+    # Several hosts must run in one order.
+    each = map_in_threads if states[0]._setup.settings.mesh is None else map
+    with tqdm(desc=label, total=total, initial=done, unit="round", disable=not progress) as bar:
+        while waiting := [k for k, state in enumerate(states) if not _is_finished(state)]:
+            waiting.sort(key=lambda k: len(states[k].history.rounds))
+            # The very first round runs alone, or each thread would compile the loops for itself.
+            now = waiting[: cores() if states[0].history.rounds else 1]
+            for k, (state, record) in zip(now, each(step, [states[k] for k in now]), strict=True):
+                states[k] = state
+                bar.set_postfix(distance=f"{record.distance:.2g}", refresh=False)
+            if file is not None:
+                file.save(states)
+            bar.update(len(now))
+        bar.total = sum(len(state.history.rounds) for state in states)
+
+
+def warn_of_problems(history: History) -> None:
+    for problem in history.problems:
+        warnings.warn(problem, FitWarning, stacklevel=3)
 
 
 def fit(
@@ -99,25 +130,11 @@ def fit(
         DivergenceError: If the fit diverges.
         FitInterrupted: On Ctrl-C. It holds the last finished round.
     """
-    defaults = FORMAT_VERSION if checkpoint is None else first_format(checkpoint)
-    state = first_state(source, target, keypoints, key, options, defaults)
-    file = None if checkpoint is None else Checkpoint(checkpoint, state)
-    state = state if file is None else file.resume(state)
-    _check_hosts(state)
-    rounds, done = state._setup.settings.rounds, len(state.history.rounds)
-    label = f"Fitting on {_device_label(state)}" if progress else None
-    with tqdm(desc=label, total=rounds, initial=done, unit="round", disable=not progress) as bar:
-        try:
-            while not _is_finished(state):
-                state, record = step(state)
-                if file is not None:
-                    file.save(state)
-                bar.set_postfix(distance=f"{record.distance:.2g}", refresh=False)
-                bar.update()
-        except KeyboardInterrupt:
-            raise FitInterrupted(state.model, state.history) from None
-        bar.total = len(state.history.rounds)
-    history = check(state)
-    for problem in history.problems:
-        warnings.warn(problem, FitWarning, stacklevel=2)
-    return state.model, history
+    states = [first_state(source, target, keypoints, key, options, first_format(checkpoint))]
+    try:
+        run_rounds(states, None if checkpoint is None else Checkpoint(checkpoint, states), progress)
+    except KeyboardInterrupt:
+        raise FitInterrupted(states[0].model, states[0].history) from None
+    history = check(states[0])
+    warn_of_problems(history)
+    return states[0].model, history

@@ -11,9 +11,11 @@ from .._defaults.settings import Settings
 from .._model.model import Model
 from .._paths.keypoints import Keypoints
 from .._sde.anchoring import AbstractPairedAnchoring
+from .._sde.conditioning import Conditioning
 from .._sde.drift import Network
 from .._sde.layout import Layout
 from .._sde.router import Router
+from .census import Census
 from .history import History
 
 SCORED_ROWS = 1024
@@ -30,8 +32,9 @@ class Side:
         held_back: Rows on which no network is trained to arrive.
         anchoring: For the drift that leaves this side.
         guesses: Its regression's guess for each coupled pair, made without that pair.
-        borrowed: How many of the last `samples` are the other side's, shifted.
+        census: The rows' weights and conditions.
         layout: Takes the drift that leaves this side to the user's units; None if it is in them.
+        conditioning: For that drift too; None without conditions.
     """
 
     samples: HostPoints
@@ -40,12 +43,13 @@ class Side:
     held_back: Bool[np.ndarray, " n"]
     anchoring: AbstractPairedAnchoring | Router
     guesses: HostPoints | None
-    borrowed: int = 0
-    layout: Layout | None = None
+    census: Census
+    layout: Layout | None
+    conditioning: Conditioning | None
 
     @property
     def own_rows(self) -> HostPoints:
-        return self.samples[: len(self.samples) - self.borrowed]
+        return self.samples[self.census.own]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

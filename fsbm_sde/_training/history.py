@@ -70,6 +70,7 @@ class Arrival:
         goal: The rows that they were compared with.
         rows: The fewer of those two numbers of rows.
         auc: How well a classifier tells the two apart: 0.5 is chance. None below 6 rows.
+        time: That of the snapshot that it reaches; None outside a series.
     """
 
     direction: Direction
@@ -78,6 +79,7 @@ class Arrival:
     goal: Float[np.ndarray, "_goal columns"]
     rows: int
     auc: float | None
+    time: float | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,7 +104,10 @@ class History:
         arrivals: What that check saw, forward and backward.
         check_seconds: The time that it took.
         suspect_pairs: The row numbers, from 0, of known pairs that the others contradict. Their
-            ends count as unpaired samples, unless you pass `trust_pairs=True`.
+            ends count as unpaired samples, unless you pass `trust_pairs=True`. In a series they
+            are the numbers of tracks.
+        legs: For `fit_snapshots`, each leg's own record by its two times. The fields above then
+            hold all legs' rounds, problems and arrivals, and the settings that the legs share.
     """
 
     settings: dict[str, Any]
@@ -118,10 +123,13 @@ class History:
     arrivals: tuple[Arrival, ...] = ()
     check_seconds: float = 0.0
     suspect_pairs: list[int] = dataclasses.field(default_factory=list)
+    legs: dict[tuple[float, float], "History"] = dataclasses.field(default_factory=dict)
 
     @property
     def unsettled(self) -> str | None:
         """A sentence that says why the pairing needs more rounds; None if nothing shows that."""
+        if self.legs:
+            return next(filter(None, (leg.unsettled for leg in self.legs.values())), None)
         changes, energies = [r.pairing_change for r in self.rounds], [r.energy for r in self.rounds]
         sign = sign_of_movement(changes, energies, self.settings.get("sigma", 0.0))
         return sign and (
@@ -130,9 +138,26 @@ class History:
         )
 
     def __str__(self) -> str:
+        lines = self._choices({}, {})
+        for (start, end), leg in self.legs.items():
+            lines.append(f"From time {start:.12g} to {end:.12g}, in a time of its own from 0 to 1:")
+            lines += [*leg._choices(self.settings, self.reasons), *leg._progress()]
+        lines += [] if self.legs else self._progress()
+        lines += [_suspects(self.suspect_pairs)] if self.suspect_pairs else []
+        return "\n".join([*lines, *self._verdict()])
+
+    def _choices(self, said: dict[str, Any], explained: dict[str, str]) -> list[str]:
+        settings = (
+            item for item in self.settings.items() if item[0] not in said or item[0] == "sigma"
+        )
+        reasons = (item for item in self.reasons.items() if item[0] not in explained)
+        return [
+            ", ".join(f"{name}={_show(value)}" for name, value in settings),
+            *(f"  {self._setting(name)}: {reason}" for name, reason in reasons),
+        ]
+
+    def _progress(self) -> list[str]:
         lines = [
-            ", ".join(f"{name}={_show(value)}" for name, value in self.settings.items()),
-            *(f"  {self._setting(name)}: {reason}" for name, reason in self.reasons.items()),
             "round direction  steps network     loss validation   distance pair error "
             "    energy  change seconds",
         ]
@@ -155,18 +180,17 @@ class History:
         lines += [_path_scores(r) for r in self.rounds[-2:] if r.path_score is not None]
         if self.leave_one_out_error is not None:
             lines.append(f"Regression misses held-out pairs by {self.leave_one_out_error:.3g}.")
-        if self.suspect_pairs:
-            lines.append(_suspects(self.suspect_pairs))
         if self.uncovered is not None:
             lines.append(f"{self.uncovered:.0%} of the source lies far from every keypoint.")
-        return "\n".join([*lines, *self._verdict()])
+        return lines
 
     def _verdict(self) -> list[str]:
         if not self.arrivals:
             return ["Verdict: none yet. `check(state)` gives one."]
-        aucs = " and ".join(
-            f"{a.auc:.2f} {a.direction}" for a in self.arrivals if a.auc is not None
-        )
+        scored = [(a.auc, a.direction) for a in self.arrivals if a.auc is not None]
+        worst = {way: max(auc for auc, its in scored if its == way) for _, way in scored}
+        aucs = " and ".join(f"{auc:.2f} {way}" for way, auc in worst.items())
+        aucs = f"at most {aucs}" if aucs and self.legs else aucs
         lines = [f"A classifier's AUC on the outputs is {aucs}; 0.5 is chance."] * bool(aucs)
         lines += [f"Problem: {problem}" for problem in self.problems]
         if count := len(self.problems):

@@ -30,7 +30,7 @@ def study_pairs(
     inputs: Inputs, given: dict[str, Any], defaults: int, rng: np.random.Generator
 ) -> Known:
     """`given` holds the user's options, and `defaults` is a version of the file format."""
-    samples, pairs = inputs.samples, inputs.keypoints
+    samples, pairs = inputs.centred, inputs.keypoints
     if pairs is None or pairs.are_routes:
         if "trust_pairs" in given:
             raise ValueError("`trust_pairs` needs pairs. Pass some, or leave it out.")

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays.devices import to_host
-from .._arrays.random import even_draws
 from .._arrays.types import AnyArray, Points, Time
 from .._sde.guided import GuidedSDE
 from .._sde.population import depends_on_population, freeze
@@ -37,8 +36,8 @@ def with_own_field(turn: Turn, sde: GuidedSDE) -> GuidedSDE:
     """
     if not depends_on_population(sde.prior):
         return sde
-    starts = turn.leaving.samples
+    starts, census = turn.leaving.samples, turn.leaving.census
     count = np.clip(_MOST_NUMBERS // starts.shape[1], SIMULATION_BLOCK, _MOST_PARTICLES)
-    starts = starts[even_draws(turn.rng, len(starts), int(count))]
-    paths = turn.simulate(sde, starts, table_times()[:: turn.order])
+    rows, times = census.draw(turn.rng, int(count)), table_times()[:: turn.order]
+    paths = turn.simulate(sde, starts[rows], times, census.conditions_of(rows))
     return dataclasses.replace(sde, prior=to_host(_on_paths(sde.prior, paths)))

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool
 
-from .._arrays.random import even_draws
+from .._arrays.types import HostPoints
 from .._matching.drift_regression import DriftRegression, Regressed
 from .._matching.spread_correction import log_stretch, stretched
 from .._sde.drift import Baseline, Drift, Network
@@ -24,12 +24,14 @@ def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, 
     settings = turn.settings
 
     def sde_of(network: Network, helps: Bool[np.ndarray, ""], baseline: Baseline) -> GuidedSDE:
-        drift = Drift(network, helps, baseline, turn.leaving.anchoring)
+        drift = Drift(
+            network, helps, baseline, turn.leaving.anchoring, None, turn.leaving.conditioning
+        )
         return GuidedSDE(drift, bridges.prior, turn.direction)
 
     def compile_simulation(turn: Turn) -> None:
         untrained = sde_of(turn.network, np.array(False), regression.examples.baseline)
-        turn.carry(untrained, pairs.starts[:1])
+        turn.carry_rows(untrained, np.zeros(1, int))
         control_energy(untrained, bridges.paths, pairs.frames, settings.problem.sigma)
 
     with turn.phase("matching"):
@@ -50,17 +52,29 @@ def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, 
         return with_own_field(turn, sde), regressed
 
 
+def _found_and_wanted(turn: Turn, sde: GuidedSDE) -> tuple[HostPoints, HostPoints]:
+    """Outputs, and the rows that they should be like; both less any condition's mean."""
+    leaving, arriving = turn.leaving, turn.arriving
+    count = min(turn.settings.bridges, _MOST_ROWS_FOR_SPREAD)
+    if leaving.census.groups is None:
+        found = turn.carry_rows(sde, leaving.census.draw(turn.rng, count))
+        return found, arriving.census.typical(arriving.samples)
+    starts, goal = turn.some_rows(count)
+    starts = np.tile(starts, count // len(starts))
+    found = turn.carry_rows(sde, starts) - turn.far_means(leaving, starts)
+    return found, arriving.samples[goal] - turn.far_means(arriving, goal)
+
+
 def _with_right_spread(turn: Turn, sde: GuidedSDE) -> GuidedSDE:
     """The SDE, stretched so that it carries the near side to the spread of the far one."""
-    drift, starts = sde.learned, turn.leaving.samples
+    drift = sde.learned
     is_held = turn.settings.hold is not None
     # The baseline alone is exact, unless it spreads as fast as after a hold. Other kinds of drift
     # treat training starts unlike new ones, and a stretch would push paths off their routes.
     smooths = drift.uses_network and not drift.anchoring.sees_start
     if not (is_held or (smooths and turn.settings.problem.is_kinetic)):
         return sde
-    rows = even_draws(turn.rng, len(starts), min(turn.settings.bridges, _MOST_ROWS_FOR_SPREAD))
-    log = log_stretch(turn.carry(sde, starts[rows]), turn.arriving.samples, drift.baseline.mean[-1])
+    log = log_stretch(*_found_and_wanted(turn, sde), drift.baseline.mean[-1])
     baseline = stretched(drift.baseline, log, _AFTER_ANY_HOLD if is_held else 0.0)
     drift = dataclasses.replace(drift, baseline=baseline)
     return dataclasses.replace(sde, learned=drift)

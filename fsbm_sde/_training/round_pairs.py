@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from .._arrays.random import even_draws
 from .._arrays.types import HostPoints
 from .._coupling.base import Rows
-from .._sde.anchoring import AbstractFrame
+from .._sde.anchoring import AbstractFrame, AbstractPairedAnchoring, StraightFrame
+from .._sde.encoding import Encoded
 from .._sde.guided import GuidedSDE
 from .._sde.router import Router, draw_itineraries
+from .fit_state import Side
 from .turn import Turn
 
 
@@ -21,6 +22,7 @@ class Pairs(NamedTuple):
         frames: Each particle's moving origin.
         held_back: The pairs that only validate.
         simulated: Whether the opposite SDE made the starts, from real ends.
+        conditions: Those of the ends, if there are any.
     """
 
     starts: HostPoints
@@ -28,6 +30,7 @@ class Pairs(NamedTuple):
     frames: AbstractFrame
     held_back: Bool[np.ndarray, " n"]
     simulated: bool = False
+    conditions: Encoded | None = None
 
 
 def draw_pairs(turn: Turn) -> Pairs:
@@ -40,17 +43,33 @@ def draw_pairs(turn: Turn) -> Pairs:
         if opposite is None:
             rows, starts = arriving.coupled, leaving.samples[leaving.coupled]
         else:
-            rows = even_draws(turn.rng, len(arriving.samples), turn.settings.bridges)
+            rows = arriving.census.draw(turn.rng, turn.settings.bridges)
             starts = _simulated_starts(turn, opposite, rows)
-        frames = anchoring.frames(starts, starts if leaving.guesses is None else leaving.guesses)
+        conditions = arriving.census.conditions_of(rows)
+        at_start = conditions if opposite else leaving.census.conditions_of(leaving.coupled)
+        frames = _frames(leaving, anchoring, starts, at_start, conditions)
         ends, held_back = arriving.samples[rows], arriving.held_back[rows]
         if turn.settings.ends_on_map and leaving.guesses is not None:
-            ends, held_back = leaving.guesses, leaving.held_back[leaving.coupled]
-        return Pairs(starts, ends, frames, held_back, simulated=opposite is not None)
+            ends, held_back = leaving.guesses + frames.last, leaving.held_back[leaving.coupled]
+        return Pairs(starts, ends, frames, held_back, opposite is not None, conditions)
+
+
+def _frames(
+    side: Side,
+    anchoring: AbstractPairedAnchoring,
+    starts: HostPoints,
+    leaving: Encoded | None,
+    arriving: Encoded | None,
+) -> StraightFrame:
+    guesses = starts if side.guesses is None else side.guesses
+    if side.conditioning is None or leaving is None or arriving is None:
+        return anchoring.frames(starts, guesses)
+    centred = np.asarray(side.conditioning.centred(starts, leaving))
+    return side.conditioning.moved(anchoring.frames(centred, guesses), leaving, arriving)
 
 
 def _from_plan(turn: Turn, router: Router) -> Pairs:
-    rows = even_draws(turn.rng, len(turn.leaving.samples), turn.settings.bridges)
+    rows = turn.leaving.census.draw(turn.rng, turn.settings.bridges)
     drawn = draw_itineraries(router, turn.leaving.samples[rows], turn.rng)
     return Pairs(drawn.first, drawn.last, drawn, turn.leaving.held_back[rows])
 
@@ -58,7 +77,7 @@ def _from_plan(turn: Turn, router: Router) -> Pairs:
 def _simulated_starts(turn: Turn, opposite: GuidedSDE, rows: Rows) -> HostPoints:
     """Where the opposite SDE takes these arrivals. Those of known pairs keep their partners."""
     leaving, arriving = turn.leaving, turn.arriving
-    starts = turn.carry(opposite, arriving.samples[rows])
+    starts = turn.carry_rows(opposite, rows)
     partners = np.full(len(arriving.samples), -1)
     order = turn.rng.permutation(len(arriving.known))  # A row with two partners takes each in turn.
     partners[arriving.known[order]] = leaving.known[order]

@@ -46,9 +46,8 @@ def record_round(
 
 
 def _distance(turn: Turn, sde: GuidedSDE) -> float:
-    sides = (turn.leaving.samples, turn.arriving.samples)
-    starts, goal = (x[turn.rng.permutation(len(x))[:SCORED_ROWS]] for x in sides)
-    return energy_distance(turn.carry(sde, starts), goal)
+    starts, goal = turn.some_rows(SCORED_ROWS)
+    return energy_distance(turn.carry_rows(sde, starts), turn.arriving.samples[goal])
 
 
 def _pairing_change(turn: Turn, pairs: Pairs, sde: GuidedSDE) -> float:
@@ -57,7 +56,9 @@ def _pairing_change(turn: Turn, pairs: Pairs, sde: GuidedSDE) -> float:
     variance = ends.var(0, dtype=np.float64).sum()
     # A far side narrower than a step's noise, such as one point, has no pairing to speak of.
     least = ends.shape[1] * float(turn.settings.problem.sigma) ** 2 / turn.settings.solver_steps
-    return explained_variance(starts, turn.carry(sde, starts) - ends) / max(variance, least)
+    conditions = None if pairs.conditions is None else pairs.conditions[:_COMPARED_PAIRS]
+    moves = turn.carry(sde, starts, conditions) - ends
+    return explained_variance(starts, moves) / max(variance, least)
 
 
 def _pair_error(turn: Turn, sde: GuidedSDE) -> float | None:

@@ -16,25 +16,28 @@ from .._arrays.types import Data, HostPoints, Sampler
 from .._comparison.repeats import originals
 from .._coupling.base import AbstractCoupling, Rows
 from .._coupling.end_regression import regress_ends
-from .._coupling.known_pairs import couple_with_known
 from .._coupling.mapped import MappedCoupling
 from .._coupling.route_plan import fit_router, straightened
 from .._defaults.options import Options
 from .._defaults.pair_trial import PairTrial
 from .._defaults.settings import Settings
 from .._defaults.settle import settle
+from .._defaults.split import Split
+from .._defaults.units import moves_freely
 from .._model.model import Model
 from .._pairing.law import PartnerLaw
 from .._pairing.lesson import Lesson
 from .._paths.keypoints import Keypoints, reversed_in_time
 from .._regression.ridge import MOST_ROWS
-from .._sde.anchoring import Anchored, Markov, Remainder
+from .._sde.anchoring import AbstractPairedAnchoring, Anchored, Markov, Remainder
 from .._sde.layout import Layout
 from .._sde.networks import build_network
+from .._sde.router import Router
 from .fit_state import SCORED_ROWS, Setup, Side, State
 from .history import History
-from .inputs import read_inputs
+from .inputs import Inputs, read_inputs
 from .known import study_pairs
+from .static_pairs import static_pairs
 
 _MANY_PAIRS_A_COLUMN = 128
 _FEW_HELD_BACK = 10  # A small set gives up a fifth of its rows, to come near this many.
@@ -48,30 +51,36 @@ def _hold_back(x: HostPoints, known: Rows, rng: np.random.Generator) -> Bool[np.
     return held[first]  # Or a row's repeats would vouch for it.
 
 
+def _side(
+    inputs: Inputs,
+    here: int,
+    coupled: Rows,
+    held_back: Bool[np.ndarray, " n"],
+    anchoring: AbstractPairedAnchoring | Router,
+    guesses: HostPoints | None = None,
+) -> Side:
+    conditioning = inputs.conditioning
+    conditioning = conditioning.reversed() if conditioning and here else conditioning
+    x, known, census = inputs.samples[here], inputs.known[here], inputs.census[here]
+    layout = inputs.layouts[here]
+    return Side(x, known, coupled, held_back, anchoring, guesses, census, layout, conditioning)
+
+
 def _coupled_sides(
-    samples: tuple[HostPoints, HostPoints],
-    known: tuple[Rows, Rows],
+    inputs: Inputs,
     coupling: AbstractCoupling,
     settings: Settings,
     lesson: Lesson | None,
     rng: np.random.Generator,
 ) -> tuple[Side, Side]:
     """The two sides, paired by a static coupling. A `lesson` gives a remainder drift its map."""
-    coupled = couple_with_known(
-        coupling,
-        *samples,
-        known,
-        settings.problem.keypoints,
-        sigma=float(settings.problem.sigma),
-        count=settings.bridges,
-        key=next_key(rng),
-    )
+    coupled, known = static_pairs(inputs, coupling, settings, rng), inputs.known
 
     def side(here: int) -> Side:
-        x, far = samples[here], samples[1 - here]
-        held_back = _hold_back(x, known[here], rng) & settings.early_stopping
+        x, far = inputs.centred[here], inputs.centred[1 - here]
+        held_back = _hold_back(inputs.samples[here], known[here], rng) & settings.early_stopping
         if not settings.drift.sees_start:
-            return Side(x, known[here], coupled[here], held_back, Markov(), None)
+            return _side(inputs, here, coupled[here], held_back, Markov())
         if lesson is None or settings.drift is Anchored:  # That wants a mean, and no stretch.
             ends, partners = far[coupled[1 - here]], far[known[1 - here]]
             regressions, guesses = regress_ends(x, coupled[here], ends, known[here], partners)
@@ -79,25 +88,26 @@ def _coupled_sides(
             way = lesson.ways[here]
             regressions, guesses = way.sharp, way.guesses_for(x, coupled[here])
         anchoring = cast(type[Anchored | Remainder], settings.drift)(regressions)
-        return Side(x, known[here], coupled[here], held_back, anchoring, guesses)
+        return _side(inputs, here, coupled[here], held_back, anchoring, guesses)
 
     return side(0), side(1)
 
 
 def _routed_sides(
-    samples: tuple[HostPoints, HostPoints], settings: Settings, rng: np.random.Generator
+    inputs: Inputs, settings: Settings, rng: np.random.Generator
 ) -> tuple[Side, Side]:
     """The two sides, each with the plan that routes its samples to the other."""
     routes, none = cast(Keypoints, settings.problem.keypoints), np.zeros(0, int)
+    typical = [c.typical(x) for c, x in zip(inputs.census, inputs.samples, strict=True)]
 
-    def side(starts: HostPoints, ends: HostPoints, routes: Keypoints) -> Side:
-        router = fit_router(routes, starts, ends, rng)
+    def side(here: int, routes: Keypoints) -> Side:
+        router = fit_router(routes, typical[here], typical[1 - here], rng)
         if settings.problem.objective.neighbours == 0:  # Only feedback heeds the way between.
             router = straightened(router)
-        held_back = _hold_back(starts, none, rng) & settings.early_stopping
-        return Side(starts, none, none, held_back, router, None)
+        held_back = _hold_back(inputs.samples[here], none, rng) & settings.early_stopping
+        return _side(inputs, here, none, held_back, router)
 
-    return side(*samples, routes), side(samples[1], samples[0], reversed_in_time(routes))
+    return side(0, routes), side(1, reversed_in_time(routes))
 
 
 def _lesson_to_follow(pairs: PairTrial | None, settings: Settings) -> Lesson | None:
@@ -145,35 +155,39 @@ def first_state(
     key: PRNGKeyArray,
     options: Options,
     defaults: int,
+    series_rows: int | None = None,
 ) -> State:
-    """`init`, with the defaults that went with this version of the file format."""
+    """`init`, with the defaults that went with this version of the file format.
+
+    A leg of a series gets the most rows of any snapshot, to which it sizes its loops.
+    """
     began = time.perf_counter()
     rng = host_rng(as_key(key))
     given = {name: value for name, value in options.items() if value is not None}
-    inputs = read_inputs(source, target, keypoints, given, defaults, rng)
+    is_leg = series_rows is not None
+    inputs = read_inputs(source, target, keypoints, given, defaults, rng, is_leg)
     inputs, pairs, suspects, are_dropped, problems = study_pairs(inputs, given, defaults, rng)
     if are_dropped:
         rng = host_rng(as_key(key))
-        inputs = read_inputs(source, target, None, given, defaults, rng)
-    samples, known, keypoints = inputs.samples, inputs.known, inputs.keypoints
-    dim = samples[0].shape[1]
+        inputs = read_inputs(source, target, None, given, defaults, rng, is_leg)
+    keypoints, conditioning = inputs.keypoints, inputs.conditioning
+    # Only a prior or a cost cares where each condition lies.
+    samples = inputs.centred if moves_freely(given, keypoints) else inputs.samples
+    near, far = (census.typical(x) for census, x in zip(inputs.census, samples, strict=True))
+    dim, split = near.shape[1], Split(series_rows, inputs.census[0].groups is not None)
 
     with jax.enable_x64(False):
-        settings = settle(options, *samples, keypoints, pairs, inputs.units, defaults)
-        in_size = settings.drift.input_vectors * dim
+        settings = settle(options, near, far, keypoints, pairs, inputs.units, defaults, split)
+        in_size = settings.drift.input_vectors * dim + (conditioning.width if conditioning else 0)
         network = build_network(settings.network, in_size, dim, next_key(rng))
         lesson = _lesson_to_follow(pairs, settings)
         if settings.coupling is None:
-            sides = _routed_sides(samples, settings, rng)
+            first, last = _routed_sides(inputs, settings, rng)
         else:
-            sides = _coupled_sides(samples, known, settings.coupling, settings, lesson, rng)
+            first, last = _coupled_sides(inputs, settings.coupling, settings, lesson, rng)
 
-    first, last = (
-        dataclasses.replace(side, layout=layout, borrowed=borrowed)
-        for side, layout, borrowed in zip(sides, inputs.layouts, inputs.borrowed, strict=True)
-    )
     seed = int(rng.integers(2**63))
-    setup = Setup(settings, first, last, inputs.held_out, network, seed, problems)
+    setup = Setup(settings, first, last, inputs.held_out, network, seed, inputs.problems + problems)
     scored = [x[rng.permutation(len(x))[:SCORED_ROWS]] for x in (first.own_rows, last.own_rows)]
     history = History(
         settings=settings.describe(),

@@ -12,9 +12,12 @@ from .._arrays.checks import check_finite
 from .._arrays.devices import block_rows
 from .._arrays.threads import meanwhile
 from .._arrays.types import Direction, HostPaths, HostPoints, HostTimes
+from .._coupling.base import Rows
+from .._coupling.groups import same_mix
 from .._defaults.settings import Settings
 from .._objective.in_units import prior_in_units
 from .._sde.drift import Network
+from .._sde.encoding import Encoded
 from .._sde.guided import GuidedSDE
 from .._sde.layout import PriorInUnits
 from .._sde.simulation import SIMULATION_BLOCK, simulate_guided
@@ -98,27 +101,56 @@ class Turn:
         is_wide = self.leaving.samples.shape[1] > _MOST_DIM_FOR_WHOLE_BLOCKS
         return min(most, 1 << (self.settings.bridges - 1).bit_length()) if is_wide else most
 
-    def simulate(self, sde: GuidedSDE, x: HostPoints, own_times: HostTimes) -> HostPaths:
+    def simulate(
+        self, sde: GuidedSDE, x: HostPoints, own_times: HostTimes, conditions: Encoded | None = None
+    ) -> HostPaths:
         """Simulates whole blocks in the user's units, so that one compilation serves the model."""
         units, sigma = self.lengths, self.settings.sigma
+        filled = np.arange(max(len(x), self.block)) % len(x)
         paths = simulate_guided(
             self.in_user_units(sde),
             sigma if self.settings.units.are_shared else sigma * units,
-            units * x[np.arange(max(len(x), self.block)) % len(x)],
+            units * x[filled],
             own_times.astype(np.float32),
             self.rng,
             solver=build_solver(self.settings.solver, self.settings.scan_kind),
             steps=self.settings.solver_steps,
             mesh=self.settings.mesh,
             block=self.block,
+            conditions=None if conditions is None else conditions[filled],
         )
         remedy = "Raise `solver_steps`, or lower the guidance's strength or the learning rate."
         check_finite(paths, f"The {sde.direction} simulation", remedy)
         return paths[: len(x)] / units
 
-    def carry(self, sde: GuidedSDE, x: HostPoints) -> HostPoints:
+    def carry(self, sde: GuidedSDE, x: HostPoints, conditions: Encoded | None = None) -> HostPoints:
         """Where the SDE takes each row."""
-        return self.simulate(sde, x, np.ones(1))[:, 0]
+        return self.simulate(sde, x, np.ones(1), conditions)[:, 0]
+
+    def carry_rows(self, sde: GuidedSDE, rows: Rows) -> HostPoints:
+        """The same for rows of the side that the SDE leaves, each under its own condition."""
+        side = self.leaving if sde.direction == self.direction else self.arriving
+        return self.carry(sde, side.samples[rows], side.census.conditions_of(rows))
+
+    def far_means(self, side: Side, rows: Rows) -> HostPoints:
+        """The far side's mean under the condition of each of these rows; zero if they have none."""
+        conditioning, conditions = self.leaving.conditioning, side.census.conditions_of(rows)
+        if conditioning is None or conditions is None:
+            return np.zeros((len(rows), side.samples.shape[1]), np.float32)
+        return conditioning.far(conditions)
+
+    def alike(self, starts: Rows, goal: Rows, most: tuple[int, int]) -> tuple[Rows, Rows]:
+        """The first of these rows of the two sides, with the same mix of groups on both."""
+        near, far = self.leaving.census.groups, self.arriving.census.groups
+        if near is None or far is None:
+            return starts[: most[0]], goal[: most[1]]
+        ours, theirs = same_mix(near[starts], far[goal], min(most))
+        return starts[ours], goal[theirs]
+
+    def some_rows(self, most: int) -> tuple[Rows, Rows]:
+        """Random rows of the two sides, such that the first should be carried to the second."""
+        starts, goal = (self.rng.permutation(s.census.own) for s in (self.leaving, self.arriving))
+        return self.alike(starts, goal, (most, most))
 
     @contextlib.contextmanager
     def phase(

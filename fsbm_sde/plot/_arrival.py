@@ -22,6 +22,7 @@ def arrivals(history: Any, columns: int = 4, *, axes: Sequence[Axes] | None = No
     """Draws the outputs over the side that they should reach, in the columns that differ most.
 
     The first row is the forward direction, and the second the backward one. The worst comes first.
+    A series has two such rows for each leg.
 
     Args:
         history: The history that `fsbm_sde.fit` returns.
@@ -37,11 +38,12 @@ def arrivals(history: Any, columns: int = 4, *, axes: Sequence[Axes] | None = No
             "`history` holds no check. Pass the second value that `fit` returns, or `check(state)`."
         )
     count = min(as_count(columns, "columns"), len(found[0].columns))
-    axes = style.panels(axes, 2 * count, (3.1, 2.3), most_columns=count)
+    axes = style.panels(axes, len(found) * count, (3.1, 2.3), most_columns=count)
     for index, ax in enumerate(axes):
         arrival, column = found[index // count], index % count
         outputs, goal = arrival.outputs[:, column], arrival.goal[:, column]
         edges, far = _edges(outputs, goal), _FAR_SIDES[arrival.direction]
+        far = far if arrival.time is None else f"time {arrival.time:.12g}"
         ax.stairs(_shares(goal, edges), edges, fill=True, color=style.OBSTACLE, label=far)
         label = f"{arrival.direction} outputs"
         ax.stairs(_shares(outputs, edges), edges, color=style.OUTPUT, linewidth=1.4, label=label)

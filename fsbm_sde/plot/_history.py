@@ -28,7 +28,7 @@ def history(history: Any, *, axes: Sequence[Axes] | None = None) -> Figure:
     """Draws a training run, round by round.
 
     The panels are the matching loss, the distance beside its floor, each other score that the run
-    recorded, and the time spent in each phase.
+    recorded, and the time spent in each phase. Thin lines part the legs of a series.
 
     Args:
         history: The history that `fsbm_sde.fit` returns.
@@ -54,6 +54,8 @@ def history(history: Any, *, axes: Sequence[Axes] | None = None) -> Figure:
     for ax in axes:
         ax.set(xlabel="round", xlim=(rounds[0].index - 0.6, rounds[-1].index + 0.6))
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        for edge in np.cumsum([len(leg.rounds) for leg in history.legs.values()])[:-1]:
+            ax.axvline(edge - 0.5, color=style.MUTED, linewidth=0.5)
         ax.legend(frameon=False, fontsize=8, ncols=2 if ax is axes[-1] else 1)
     return style.figure_of(axes)
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays.checks import as_times, check_same_dim
-from .._arrays.convert import as_matrix, as_paths
+from .._arrays.checks import check_same_dim
+from .._arrays.convert import as_matrix, as_numbers, as_paths
 from .._arrays.types import Data
 from .._objective.obstacles import SignedDistance
 from .._paths.keypoints import Keypoints, check_keypoints
@@ -41,7 +41,7 @@ def trajectories(
         obstacle: A JAX function from one point to its signed distance, negative inside. Past two
             dimensions, its cut through the plane of the picture is drawn.
         target: Target samples, (m, dim), to draw behind the paths' ends.
-        ts: The paths' times, in any order. By default evenly spaced from 0 to 1.
+        ts: The paths' times, in any order and unit. By default evenly spaced from 0 to 1.
         ax: The axes to draw on. By default those of a new figure.
 
     Returns:
@@ -59,7 +59,7 @@ def trajectories(
 
     shown = drawn[np.linspace(0, len(drawn) - 1, min(len(drawn), _MOST_LINES)).astype(int)]
     segments = np.stack([shown[:, :-1], shown[:, 1:]], axis=2).reshape(-1, 2, 2)
-    colours = style.time_colours()(np.tile((ts[:-1] + ts[1:]) / 2, len(shown)))
+    colours = style.time_colours()(np.tile(_progress((ts[:-1] + ts[1:]) / 2, ts), len(shown)))
     opacity = min(4 / np.sqrt(len(shown)), 1.0)
     style.lines(ax, segments, colors=colours, linewidths=0.7, alpha=opacity)
     style.dots(ax, drawn[:, 0], color=style.SOURCE, label=f"t = {ts[0]:.3g}")
@@ -123,7 +123,7 @@ def snapshots(
     box = limits(drawn)
     axes = style.panels(axes, len(ts), size_for(box, 3.3))
     for ax, t, points in zip(axes, ts, drawn.swapaxes(0, 1), strict=True):
-        colour = style.time_colours()(float(t))
+        colour = style.time_colours()(float(_progress(t, ts)))
         ax.set_title(f"t = {t:.3g}", fontsize=10)
         if paths.shape[2] == 1:
             bins = np.linspace(box[0, 0], box[1, 0], 50).tolist()
@@ -142,13 +142,23 @@ def snapshots(
 
 
 def _as_path_times(data: Data, paths: np.ndarray) -> Float[np.ndarray, " times"]:
-    ts = np.asarray(as_times(data))
-    if len(ts) != paths.shape[1]:
+    ts = as_numbers(data, "ts")
+    if ts.shape != paths.shape[1:2]:
         raise ValueError(
-            f"`ts` holds {len(ts)} times but `paths` holds {paths.shape[1]}. "
+            f"`ts` holds {ts.size} times but `paths` holds {paths.shape[1]}. "
             "Pass the times at which the paths were drawn."
         )
     return ts
+
+
+def _span(ts: Float[np.ndarray, " times"]) -> tuple[float, float]:
+    """A bridge's own time, unless these lie outside it, as those of snapshots may."""
+    first, last = float(ts.min()), float(ts.max())
+    return (0.0, 1.0) if first >= 0 and last <= 1 else (first, last if last > first else first + 1)
+
+
+def _progress(t: np.ndarray, ts: Float[np.ndarray, " times"]) -> np.ndarray:
+    return np.interp(t, _span(ts), (0, 1))
 
 
 def _draw_scene(
@@ -165,8 +175,9 @@ def _draw_scene(
     box, labels = limits(*sets), plane.labels
     ax = style.panel(ax, size_for(box, 6.4))
     if paths.shape[2] == 1:
-        sets = [against_time(times, points) for times, points in zip((ts, 1.0), sets, strict=False)]
-        box, labels = time_axis(box, labels)
+        when = (ts, _span(ts)[1])
+        sets = [against_time(times, points) for times, points in zip(when, sets, strict=False)]
+        box, labels = time_axis(box, labels, _span(ts))
     draw_obstacle(ax, obstacle, plane, box)
     if target is not None:
         style.dots(ax, sets[1], color=style.INK, alpha=0.35, zorder=2.5, label="target")

@@ -57,10 +57,11 @@ def against_time(times: float | np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def time_axis(
-    box: Float[np.ndarray, "2 1"], labels: Sequence[str]
+    box: Float[np.ndarray, "2 1"], labels: Sequence[str], span: tuple[float, float] = (0, 1)
 ) -> tuple[Float[np.ndarray, "2 2"], tuple[str, ...]]:
     """The box and the labels for points drawn `against_time`."""
-    return np.column_stack([[-0.03, 1.03], box]), ("$t$", *labels)
+    times = span[0] + (span[1] - span[0]) * np.array([-0.03, 1.03])
+    return np.column_stack([times, box]), ("$t$", *labels)
 
 
 def size_for(box: Float[np.ndarray, "2 directions"], width: float) -> tuple[float, float]:

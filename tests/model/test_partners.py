@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fsbm_sde._model.partners import likeliest, plans_of_draws, read_labels, shares_of
+from fsbm_sde._model.partners import likeliest, plans_of_draws, shares_of
+from fsbm_sde._model.passage import Passage, Starts
 
 from .. import cases
 from ..cases import KEY, TARGET
@@ -25,19 +26,25 @@ def test_fates_are_the_shares_of_the_models_own_draws(fitted):
     assert set(MODES[rows[0]]) == {"up"} and set(MODES[rows[2]]) == {"down"}
 
 
+def plans(offsets, x, rows):
+    ones = np.ones(1)
+    passage, starts = Passage(ones, ones, ones, None, None), Starts(x, None)
+    return plans_of_draws(
+        lambda some, _: some.x[:, None] + offsets, starts, passage, rows, cases.KEY
+    )
+
+
 def test_equal_rows_split_their_share_and_unreached_ones_go_by_distance():
     rows = np.array([[9.0], [0.0], [5.0], [0.0], [1.0], [3.0]])
-    plans = plans_of_draws(lambda x: x[:, None] + np.array([[0], [0], [0], [1]]), rows[[1]], rows)
-    found = likeliest(plans, 5)
+    found = likeliest(plans(np.array([[0], [0], [0], [1]]), rows[[1]], rows), 5, len(rows))
     assert sorted(found.rows[0, :2]) == [1, 3] and found.rows[0, 2:].tolist() == [4, 5, 2]
     assert found.probabilities.tolist() == [[0.375, 0.375, 0.25, 0, 0]]
 
 
 def test_the_whole_plan_is_never_held():
     x, rows = cases.normal(0, 4000, 1), cases.normal(1, 16000, 1)
-    members = read_labels(rows[:, 0] > 0, len(rows))[1]
     tracemalloc.start()
-    shares = shares_of(plans_of_draws(lambda x: x[:, None], x, rows), members)
+    shares = shares_of(plans(0, x, rows), rows[:, 0] > 0, len(rows)).shares
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.mean(shares[:, 1] == (x[:, 0] > 0)) > 0.99 and peak < 2 * len(x) * len(rows)

@@ -104,6 +104,14 @@ def test_files_of_format_6_still_give_their_samples():
     assert model.laws is not None and model.scales is not None
 
 
+def test_files_of_format_7_still_give_their_samples():
+    folder = KEPT.with_name("format_7")
+    expected = json.loads((folder / "expected.json").read_text())
+    options = {"start": 2, "condition": expected["condition"], "key": cases.KEY}
+    found = fsbm.load(folder / "series.fsbm").trajectories(expected["x"], [1, 1.5, 3, 4], **options)
+    np.testing.assert_allclose(found, expected["paths"], rtol=1e-3, atol=1e-3)
+
+
 @pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("kind", ["markov", "anchored", "remainder"])
 def test_each_kind_of_drift_opens_under_its_old_name_and_its_new_one(version, kind):

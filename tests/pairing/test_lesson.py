@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fsbm_sde._defaults.pairs import teaches_nothing
-from fsbm_sde._model.partners import likeliest, plans_of_law, read_labels, shares_of
+from fsbm_sde._model.partners import likeliest, plans_of_law, shares_of
 from fsbm_sde._pairing.lesson import learn
 from fsbm_sde._pairing.maps import predict
 
@@ -84,12 +84,11 @@ def test_draws_keep_two_modes_apart_and_in_their_shares():
 def test_label_shares_and_partners_follow_both_modes():
     x, y, splits, lesson = fork()
     plans = functools.partial(plans_of_law, lesson.ways[0].law, x[-NEW:], y[-NEW:])
-    labels, members = read_labels(np.round(y[-NEW:, 0] / 6), NEW)
-    shares = shares_of(plans(), members)
+    labels, shares = shares_of(plans(), np.round(y[-NEW:, 0] / 6), NEW)
     assert labels.tolist() == [-1, 0, 1]
     np.testing.assert_allclose(shares[splits[-NEW:]].mean(0), [0.75, 0, 0.25], atol=0.12)
     np.testing.assert_allclose(shares[~splits[-NEW:]].mean(0), [0, 1, 0], atol=0.1)
-    rows, probabilities = likeliest(plans(), 15)
+    rows, probabilities = likeliest(plans(), 15, NEW)
     assert np.mean((rows == np.arange(NEW)[:, None]).any(1)) > 0.7
     assert np.all(np.diff(probabilities) <= 0)
 

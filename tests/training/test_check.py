@@ -24,7 +24,7 @@ def problems_if(state, spoil, monkeypatch):
     """The problems, were the forward outputs these spoilt draws of the target."""
     carry, rng = Turn.carry, np.random.default_rng(1)
 
-    def spoilt(turn, sde, x):
+    def spoilt(turn, sde, x, conditions=None):
         if turn.direction == "backward":
             return carry(turn, sde, x)
         modes = np.c_[np.ones(len(x)), rng.choice([-2, 2], len(x))]
@@ -92,7 +92,7 @@ def test_a_sigma_that_drowns_a_column_is_blamed_and_ends_the_report():
     ("options", "message"),
     [
         ({"shares": "both"}, "`shares` is 'both'"),
-        ({"shares": "source"}, "needs pairs"),
+        ({"shares": "source"}, "cannot serve routes"),
         ({"shares": "target", "drift": "routed"}, "would ignore `shares`"),
     ],
 )

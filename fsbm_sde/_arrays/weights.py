@@ -1,0 +1,54 @@
+"""Weights for rows: their checks, and draws that follow them."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .convert import as_numbers
+from .random import even_draws
+from .types import Data
+
+Weights = Float[np.ndarray, " _rows"]
+
+
+def as_weights(data: Data, name: str, rows: int, of: str) -> Weights | None:
+    """Checked weights with a mean of one; None if there are none, or if all are equal."""
+    if data is None:
+        return None
+    weights = as_numbers(data, name).astype(np.float64)
+    if weights.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"`{name}` has shape {weights.shape}. Pass one weight for each of the {rows} rows of "
+            f"`{of}`, or None."
+        )
+    weights = weights.ravel()
+    if (negative := weights < 0).any():
+        row = negative.argmax()
+        raise ValueError(
+            f"`{name}` is {weights[row]:g} in row {row} (rows below zero: {negative.sum()}). Pass "
+            "weights of zero or more; a growth rate g over a time t gives the weight exp(g t)."
+        )
+    if not weights.any():
+        raise ValueError(
+            f"`{name}` is zero in every row, from 0 to {rows - 1}. Give some rows a weight above "
+            "zero, or pass None."
+        )
+    return weights / weights.mean() if np.ptp(weights) else None
+
+
+def effective_rows(weights: Weights) -> int:
+    """How many rows of equal weight would have as little sampling error."""
+    return round(float(weights.sum() ** 2 / np.sum(weights**2)))
+
+
+def weighted_draws(
+    rng: np.random.Generator, rows: int, count: int, weights: Weights | None
+) -> Int[np.ndarray, " count"]:
+    """Random row numbers, in which each row turns up as its weight says, give or take one."""
+    if weights is None:
+        return even_draws(rng, rows, count)
+    order = rng.permutation(rows)
+    totals = np.cumsum(weights[order])
+    places = totals[:-1].searchsorted(
+        (np.arange(count) + rng.random()) * totals[-1] / count, "right"
+    )
+    return rng.permutation(order[places])

@@ -1,0 +1,328 @@
+"""The model of several snapshots."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import storage
+from .._arrays.checks import as_count, as_key, check_direction
+from .._arrays.columns import Columns
+from .._arrays.devices import Devices
+from .._arrays.types import AnyArray, Data, Direction, HostTimes, Point, is_traced
+from .._sde.terms import leg_terms
+from .bend import Bend
+from .model import END, Model, for_file
+from .partners import LabelShares, Partners, Plans, likeliest, plans_of_draws, shares_of
+from .passage import Starts
+from .timeline import Times, one_time, places, snapshots_at
+
+_OFF_THE_GRID = 0.123456  # Fills every leg's times up to one shape, which then compiles once.
+
+
+def _legs(first: int, last: float) -> Iterator[tuple[int, int, Direction]]:
+    """Each leg on the way from a snapshot to a place: its number, its start, and the direction."""
+    for start in range(first, int(np.ceil(last))):
+        yield start, start, "forward"
+    for start in range(first, int(np.floor(last)), -1):
+        yield start - 1, start, "backward"
+
+
+def _key_for(key: PRNGKeyArray, leg: int, direction: Direction) -> PRNGKeyArray:
+    return jr.fold_in(key, 2 * leg + (direction == "backward"))
+
+
+@storage.storable
+class SnapshotModel(eqx.Module):
+    """An SDE through several snapshots, forwards and backwards, in the user's time.
+
+    Its methods are those of `Model`, with `start` and `end`. `start` is the time of the snapshot
+    where `x` is: by default the first, or the last if `direction` is "backward". `end` is any time
+    on either side of it: by default that of the snapshot at the other end.
+
+    Attributes:
+        legs: The bridge from each snapshot to the next, without its bend, in a time from 0 to 1.
+        times: The snapshots' times.
+        bends: For each leg, what makes its paths smooth, forward and backward; or None.
+    """
+
+    legs: tuple[Model, ...]
+    times: Times = eqx.field(static=True)
+    bends: tuple[tuple[Bend, Bend], ...] | None = None
+
+    def trajectories(
+        self,
+        x: Data,
+        ts: Data,
+        *,
+        key: PRNGKeyArray,
+        start: float | None = None,
+        direction: Direction = "forward",
+        condition: Data = None,
+        live: bool = False,
+        devices: Devices = None,
+    ) -> Float[Array, "n times dim"]:
+        """One path for each row of `x`, as (n, len(ts), dim).
+
+        `ts` are in the units of `times` and in any order. Those before `start` are reached
+        backwards. Each leg draws its own noise from `key`, whatever `ts` holds.
+        """
+        first, wanted = self._first(start, direction), places(self.times, ts, "ts")
+        starts = self._starts(x, condition)
+        return jnp.asarray(self._paths(starts, first, wanted, as_key(key), live, devices))
+
+    def transport(
+        self,
+        x: Data,
+        *,
+        key: PRNGKeyArray,
+        start: float | None = None,
+        end: float | None = None,
+        direction: Direction = "forward",
+        condition: Data = None,
+        live: bool = False,
+        devices: Devices = None,
+    ) -> Float[Array, "n dim"]:
+        """Carries each row of `x` from `start` to `end`."""
+        (first, last), starts = self._span(start, end, direction), self._starts(x, condition)
+        paths = self._paths(starts, first, np.array([last]), as_key(key), live, devices)
+        return jnp.asarray(paths[:, 0])
+
+    def sample(
+        self,
+        x: Data,
+        draws: int,
+        *,
+        key: PRNGKeyArray,
+        start: float | None = None,
+        end: float | None = None,
+        direction: Direction = "forward",
+        condition: Data = None,
+        devices: Devices = None,
+    ) -> Float[Array, "n draws dim"]:
+        """Draws of where each row is at `end`. Whole legs with tracks use the law of those."""
+        span, starts = self._span(start, end, direction), self._starts(x, condition)
+        return jnp.asarray(self._draws(starts, as_count(draws, "draws"), span, key, devices))
+
+    def predict(
+        self,
+        x: Data,
+        *,
+        key: PRNGKeyArray,
+        draws: int = 16,
+        start: float | None = None,
+        end: float | None = None,
+        direction: Direction = "forward",
+        condition: Data = None,
+        devices: Devices = None,
+    ) -> Float[Array, "n dim"]:
+        """The mean of `draws` from `sample`."""
+        span, starts = self._span(start, end, direction), self._starts(x, condition)
+        return jnp.asarray(
+            self._draws(starts, as_count(draws, "draws"), span, key, devices).mean(1)
+        )
+
+    def likely_partners(
+        self,
+        x: Data,
+        candidates: Data,
+        count: int = 5,
+        *,
+        key: PRNGKeyArray,
+        draws: int = 128,
+        start: float | None = None,
+        end: float | None = None,
+        direction: Direction = "forward",
+        condition: Data = None,
+    ) -> Partners:
+        """The candidates at `end` to which most of each row's draws come nearest."""
+        span, starts = self._span(start, end, direction), self._starts(x, condition)
+        plans, rows = self._plans(starts, candidates, draws, span, key)
+        return likeliest(plans, count, rows)
+
+    def label_shares(
+        self,
+        x: Data,
+        candidates: Data,
+        labels: Data,
+        *,
+        key: PRNGKeyArray,
+        draws: int = 128,
+        start: float | None = None,
+        end: float | None = None,
+        direction: Direction = "forward",
+        condition: Data = None,
+    ) -> LabelShares:
+        """Each row's fates: how its draws divide among the labels of the candidates at `end`."""
+        span, starts = self._span(start, end, direction), self._starts(x, condition)
+        plans, rows = self._plans(starts, candidates, draws, span, key)
+        return shares_of(plans, labels, rows)
+
+    def to_frame(self, outputs: Data, like: Data, direction: Direction = "forward") -> Any:
+        """Outputs as a frame, with the index of the input and the snapshots' column names."""
+        return self.legs[0].to_frame(outputs, like, direction)
+
+    def terms(
+        self,
+        brownian: diffrax.AbstractPath,
+        direction: Direction = "forward",
+        start: Point | None = None,
+        *,
+        leg: int,
+        condition: Data = None,
+    ) -> diffrax.MultiTerm:
+        """The SDE of one sample along one leg, for `diffrax.diffeqsolve`.
+
+        Solve from 0 to the leg's length in either direction, and then go on with the next leg's
+        terms and another Brownian path. Here `start` is the solve's `y0`, which a bend needs.
+        """
+        length, model = self._length(leg), self.legs[leg]
+        terms, early = (
+            model.terms(brownian, direction, start, condition=condition),
+            np.zeros(self.dim, np.float32),
+        )
+        if self.bends is None:
+            return leg_terms(terms, length, early, early)
+        if start is None:
+            raise ValueError("A bend depends on where the particle entered its leg. Pass `start`.")
+        starts = self._starts(jnp.asarray(start)[None], condition)
+        bend = self.bends[leg][direction == "backward"]
+        early, late = bend.slopes(starts, model._passage(direction))
+        return leg_terms(terms, length, early[0], late[0])
+
+    def grid(self, direction: Direction = "forward", *, leg: int) -> Float[Array, " nodes"]:
+        """The steps that `transport` takes, from 0 to the leg's length, for `diffrax.StepTo`."""
+        return self._length(leg) * self.legs[leg].grid(direction)
+
+    def with_solver(
+        self, solver: diffrax.AbstractSolver | None = None, steps: int | None = None
+    ) -> "SnapshotModel":
+        """The same model, simulated by another solver or in another number of steps a leg."""
+        legs = tuple(leg.with_solver(solver, steps) for leg in self.legs)
+        return dataclasses.replace(self, legs=legs)
+
+    def save(self, path: storage.FilePath) -> None:
+        """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
+        storage.write(path, {"model": series_for_file(self)})
+
+    @property
+    def dim(self) -> int:
+        """The samples' dimension."""
+        return self.legs[0].dim
+
+    @property
+    def columns(self) -> Columns:
+        """The snapshots' column names, where they were frames, in the order that outputs have."""
+        return self.legs[0].columns[0]
+
+    @property
+    def sigma(self) -> Float[np.ndarray, "..."]:
+        """The diffusion in the user's time: one number if all agree, or else as (legs, dim)."""
+        sigmas = np.array([leg.sigma for leg in self.legs]) / np.sqrt(np.diff(self.times))[:, None]
+        is_one = np.ptp(sigmas) <= 1e-5 * sigmas.max()
+        return np.asarray(sigmas.mean() if is_one else sigmas, np.float32)
+
+    def _length(self, leg: int) -> float:
+        if as_count(leg, "leg", least=0) >= len(self.legs):
+            raise ValueError(f"`leg` is {leg}. Pass a number from 0 to {len(self.legs) - 1}.")
+        return self.times[leg + 1] - self.times[leg]
+
+    def _starts(self, x: Data, condition: Data) -> Starts:
+        return self.legs[0]._starts(x, condition, "forward")
+
+    def _first(self, start: float | None, direction: Direction) -> int:
+        check_direction(direction)
+        if start is None:
+            return 0 if direction == "forward" else len(self.legs)
+        return int(snapshots_at(self.times, one_time(start, "start"), "start")[0])
+
+    def _span(
+        self, start: float | None, end: float | None, direction: Direction
+    ) -> tuple[int, float]:
+        first = self._first(start, direction)
+        if end is not None:
+            return first, float(places(self.times, one_time(end, "end"), "end")[0])
+        last = len(self.legs) if direction == "forward" else 0
+        if first == last:
+            raise ValueError(f"No snapshot lies {direction} of `start` = {start}. Pass `end`.")
+        return first, last
+
+    def _paths(
+        self,
+        starts: Starts,
+        first: int,
+        wanted: HostTimes,
+        key: PRNGKeyArray,
+        live: bool,
+        devices: Devices,
+    ) -> Float[AnyArray, "n times dim"]:
+        """`wanted` are places on the timeline. Those at snapshots are the legs' own ends."""
+        between = np.unique(wanted[wanted != wanted.round()])
+        most = np.bincount(between.astype(int)).max(initial=0)
+        found: dict[float, Any] = {first: starts.x}
+        for last in (wanted.max(), wanted.min()):
+            for leg, origin, direction in _legs(first, last):
+                if leg + (direction == "forward") in found:
+                    continue
+                here, inside = starts._replace(x=found[origin]), between[between.astype(int) == leg]
+                own_times = np.float32(np.abs(inside - origin))
+                fillers = np.full(most + bool(most) - len(inside), _OFF_THE_GRID, np.float32)
+                asked, model = np.r_[END, own_times, fillers], self.legs[leg]
+                paths = model._paths(
+                    here, asked, _key_for(key, leg, direction), direction, live, devices
+                )
+                if self.bends is not None and len(inside):
+                    bend = self.bends[leg][direction == "backward"]
+                    paths = paths + bend(here, model._passage(direction), asked)
+                found[leg + (direction == "forward")] = paths[:, 0]
+                found |= {place: paths[:, 1 + k] for k, place in enumerate(inside)}
+        positions = [found[place] for place in wanted]
+        return (jnp if is_traced(positions) else np).stack(positions, axis=1)
+
+    def _draws(
+        self,
+        starts: Starts,
+        draws: int,
+        span: tuple[int, float],
+        key: PRNGKeyArray,
+        devices: Devices,
+    ) -> Float[AnyArray, "n draws dim"]:
+        (first, last), key, rows = span, as_key(key), len(starts.x)
+        count = draws  # Of the first leg. Each of those goes on by one draw.
+        for leg, origin, direction in _legs(first, last):
+            if abs(last - origin) < 1:
+                part = self._paths(
+                    starts.repeated(count), origin, np.array([last]), key, False, devices
+                )
+                return part.reshape(rows, draws, -1)
+            ends = self.legs[leg]._draws(
+                starts, count, _key_for(key, leg, direction), direction, devices
+            )
+            starts, count = starts.repeated(count)._replace(x=ends.reshape(rows * draws, -1)), 1
+        return starts.repeated(count).x.reshape(rows, draws, -1)
+
+    def _plans(
+        self,
+        starts: Starts,
+        candidates: Data,
+        draws: int,
+        span: tuple[int, float],
+        key: PRNGKeyArray,
+    ) -> tuple[Plans, int]:
+        leg, count = self.legs[max(int(np.ceil(span[1])) - 1, 0)], as_count(draws, "draws")
+        rows = leg._candidates(candidates, "forward")
+
+        def draw(some: Starts, key: PRNGKeyArray) -> Float[AnyArray, "n draws dim"]:
+            return self._draws(some, count, span, key, None)
+
+        return plans_of_draws(draw, starts, leg._passage("forward"), rows, key), len(rows)
+
+
+def series_for_file(model: SnapshotModel) -> SnapshotModel:
+    return dataclasses.replace(model, legs=tuple(map(for_file, model.legs)))

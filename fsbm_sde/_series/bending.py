@@ -1,0 +1,156 @@
+"""Learns the bends that take the kinks out of the paths, from particles that ran every leg."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from .._arrays.threads import map_in_threads
+from .._arrays.types import AnyArray, HostPaths, HostPoints
+from .._model.bend import Bend, Field
+from .._model.timeline import Times
+from .._regression.ridge import Smoother, best_kernel, scale_of
+from .._regression.smooth_map import SmoothMap
+from .._sde.encoding import Encoded
+from .._sde.priors import AbstractPrior, Brownian
+from .._training.fit_state import Side, State
+from .._training.turn import Turn, in_training_units
+
+_PARTICLES, _CENTRES = 2048, 256
+_STEPS_UNDER_A_PRIOR, _DEGREE = 16, 2
+_LEAST_MOVE = 0.03  # Of the root mean square over the legs.
+_TRACKS_STREAM = 2**30 + 2  # An even index, like the check's, for numbers of its own.
+
+Velocities = Float[np.ndarray, "2 particles dim"]  # Of the control, at a leg's two ends.
+
+
+class Run(NamedTuple):
+    """One leg's particles in the user's units: their two ends, and the control's velocities."""
+
+    starts: HostPoints
+    ends: HostPoints
+    velocities: Velocities
+
+
+@eqx.filter_jit
+def _prior_along(
+    prior: AbstractPrior, ts: Float[AnyArray, " steps"], x: Float[AnyArray, "n steps dim"]
+) -> Float[Array, "n steps dim"]:
+    return jax.vmap(jax.vmap(prior), (None, 0))(ts, x)
+
+
+def _control_velocities(paths: HostPaths, prior: AbstractPrior) -> Velocities:
+    """A prior's own drift has no kinks, and so needs no bend."""
+    steps = paths.shape[1] - 1
+    middles = (np.arange(steps, dtype=np.float32) + 0.5) / steps
+    velocities = np.diff(paths, axis=1) * steps
+    if type(prior) is not Brownian:
+        velocities -= np.asarray(_prior_along(prior, middles, (paths[:, 1:] + paths[:, :-1]) / 2))
+    degree = min(_DEGREE, steps - 1)
+    to_ends = legendre.legvander([-1, 1], degree) @ np.linalg.pinv(
+        legendre.legvander(2 * middles - 1, degree)
+    )
+    return np.einsum("es,nsd->end", to_ends, velocities)
+
+
+def run_all_legs(states: list[State]) -> tuple[list[Run], Encoded | None]:
+    """Particles from the first snapshot to the last, and their conditions."""
+    turns = [Turn.of(state, _TRACKS_STREAM) for state in states]
+    rows, runs = turns[0].leaving.census.draw(turns[0].rng, _PARTICLES), []
+    x = turns[0].leaving.samples[rows] * turns[0].lengths
+    conditions = turns[0].leaving.census.conditions_of(rows)
+    for state, turn in zip(states, turns, strict=True):
+        sde, units = state.model._sde("forward"), turn.lengths
+        steps = 1 if type(sde.prior) is Brownian else _STEPS_UNDER_A_PRIOR
+        later = np.arange(1, steps + 1) / steps
+        paths = units * turn.simulate(in_training_units(sde, units), x / units, later, conditions)
+        paths = np.concatenate([x[:, None], paths], axis=1)
+        runs.append(Run(x, paths[:, -1], _control_velocities(paths, sde.prior)))
+        x = paths[:, -1]
+    return runs, conditions
+
+
+class _Predictor:
+    """Regresses vectors, in the user's units, on where the particles are at one end of a leg."""
+
+    def __init__(
+        self,
+        side: Side,
+        units: np.ndarray,
+        x: HostPoints,
+        conditions: Encoded | None,
+        tuning: HostPoints,
+    ):
+        self.side, self.units, self.conditions, self.offsets = side, units, conditions, x / units
+        if side.conditioning is not None and conditions is not None:
+            self.offsets = np.asarray(side.conditioning.centred(self.offsets, conditions))
+        offsets = self.offsets.astype(np.float64)
+        scale = scale_of(offsets) or 1.0
+        kernel = best_kernel(offsets, tuning / units, scale)
+        self.smoother = Smoother(offsets, kernel, scale, _CENTRES)
+
+    def fit(self, vectors: HostPoints) -> Field:
+        vectors, by_condition = vectors / self.units, None
+        if self.side.conditioning is not None and self.conditions is not None:
+            is_number = self.side.conditioning.encoding.is_number
+            by_condition = SmoothMap.fit(self.conditions, vectors, is_number)
+            vectors = vectors - by_condition(self.conditions)
+        return Field(self.smoother.fit(vectors).regression.trimmed(), by_condition)
+
+    def expected(self, vectors: HostPoints) -> HostPoints:
+        return self.units * np.asarray(self.fit(vectors)(self.offsets, self.conditions))
+
+
+def _smooth_slopes(
+    velocities: Float[np.ndarray, "legs 2 particles dim"],
+    lengths: Float[np.ndarray, " legs"],
+    units: np.ndarray,
+) -> Float[np.ndarray, "snapshots particles dim"]:
+    """The velocities at the snapshots that need the least acceleration, as a natural spline's do.
+
+    Each leg's counts against its own speed. Otherwise a short, fast leg would throw the paths far
+    out on a long, slow one.
+    """
+    squared_moves = np.mean((velocities / units) ** 2, axis=(1, 2, 3)) * lengths**2
+    stiffness = lengths / (squared_moves + _LEAST_MOVE**2 * squared_moves.mean() + 1e-100)
+    system, pulls = (
+        np.zeros((len(lengths) + 1,) * 2),
+        np.zeros((len(lengths) + 1, *velocities.shape[2:])),
+    )
+    for leg, ends in enumerate(velocities):
+        block = stiffness[leg] / stiffness.max() * np.array([[2.0, 1.0], [1.0, 2.0]])
+        system[leg : leg + 2, leg : leg + 2] += block
+        pulls[leg : leg + 2] += np.tensordot(block, ends, 1)
+    return np.linalg.solve(system, pulls.reshape(len(pulls), -1)).reshape(pulls.shape)
+
+
+def fit_bends(
+    states: list[State], times: Times, runs: list[Run], conditions: Encoded | None
+) -> tuple[tuple[Bend, Bend], ...]:
+    """Each leg's bend as a function of where a particle enters it, forward and backward."""
+    lengths, units = np.diff(times), [state._setup.settings.units.lengths for state in states]
+
+    def predictors(leg: int) -> list[_Predictor]:
+        setup, run = states[leg]._setup, runs[leg]
+        ends = zip((setup.source, setup.target), (run.starts, run.ends), strict=True)
+        return [
+            _Predictor(side, units[leg], x, conditions, run.ends - run.starts) for side, x in ends
+        ]
+
+    both = map_in_threads(predictors, range(len(states)))
+    # Only what a start foretells: a particle's own noise would put kinks where the drift has none.
+    expected = [
+        [pair[0].expected(v) for v in run.velocities] for pair, run in zip(both, runs, strict=True)
+    ]
+    velocities = np.array(expected) / lengths[:, None, None, None]
+    slopes, bends = _smooth_slopes(velocities, lengths, np.mean(units, axis=0)), []
+    for leg, (there, back) in enumerate(both):
+        early = lengths[leg] * (slopes[leg] - velocities[leg, 0])
+        late = lengths[leg] * (velocities[leg, 1] - slopes[leg + 1])
+        bends.append(
+            (Bend(there.fit(early), there.fit(late)), Bend(back.fit(late), back.fit(early)))
+        )
+    return tuple(bends)

@@ -1,0 +1,97 @@
+"""The front door for several snapshots. Each leg is trained and checked as `fit` does it."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Unpack
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from .._arrays.checks import as_key
+from .._arrays.random import host_rng
+from .._arrays.storage import FilePath
+from .._arrays.types import Data, Sampler
+from .._defaults.choices import Choices
+from .._defaults.options import Options
+from .._defaults.split import smoothness
+from .._model.snapshots import SnapshotModel
+from .._paths.keypoints import Keypoints
+from .._training.check import check
+from .._training.checkpoint import Checkpoint, first_format
+from .._training.fit import FitInterrupted, run_rounds, warn_of_problems
+from .._training.history import History
+from .bending import fit_bends, run_all_legs
+from .inputs import Series
+from .legs import first_legs
+from .lineages import read_lineages
+from .report import errors_that_add_up, joined_history
+
+
+def fit_snapshots(
+    snapshots: Sequence[Data | Sampler] | Data,
+    times: Data,
+    keypoints: Keypoints | Mapping[tuple[float, float], Keypoints] | Data = None,
+    *,
+    key: PRNGKeyArray,
+    smooth: bool | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool = True,
+    **options: Unpack[Options],
+) -> tuple[SnapshotModel, History]:
+    """Learns one SDE that passes through every snapshot, and one that runs back.
+
+    Args:
+        snapshots: Two or more sets of samples, each as (n, dim). Their lengths may differ.
+        times: Their increasing times, as numbers in any unit and at any spacing.
+        keypoints: Tracks, as an array (tracks, len(times), dim) with NaN where one was not seen,
+            or from `Keypoints.from_table` or `from_paths`. Or pairs between any two snapshots, as
+            `{(t0, t1): Keypoints.from_pairs(x0, x1)}`; bare pairs join the first to the last.
+        key: Seeds everything.
+        smooth: Whether paths bend so that their velocity does not jump at the snapshots. False
+            gives straight legs, or the prior's own. By default True, unless costs shape the paths.
+        checkpoint: A file that is saved after each round, and resumed if it exists.
+        progress: Whether to show a progress bar.
+        **options: Those of `Options`, but for `guidance`, `objective` and `held_out`. `sigma`,
+            `prior` and `costs` are in the units of `times`. `conditions` and `weights` hold one
+            entry for each snapshot; `weights` may instead hold a pair for each leg. Sizes such as
+            `steps` are those of one leg.
+
+    Returns:
+        The model, and a record of the fit. Its `legs` hold each leg's own.
+
+    Warns:
+        FitWarning: Once for each of `history.problems`.
+
+    Raises:
+        ValueError: For bad input, before any training.
+        DivergenceError: If the fit diverges.
+        FitInterrupted: On Ctrl-C. It holds the last finished round.
+    """
+    rng = host_rng(as_key(key))
+    series = Series.read(snapshots, times, Choices(options).given, rng)
+    tracks = read_lineages(keypoints, series.times, series.dim, series.names)
+    legs = first_legs(series, tracks, first_format(checkpoint), rng)
+    states = legs.states
+    is_smooth, reason = smoothness(smooth, [state._setup.settings for state in states])
+    join = functools.partial(SnapshotModel, times=series.times)
+    file = None if checkpoint is None else Checkpoint(checkpoint, states, join)
+    try:
+        run_rounds(states, file, progress)
+    except KeyboardInterrupt:
+        history = joined_history(series, legs, [state.history for state in states])
+        raise FitInterrupted(join(tuple(state.model for state in states)), history) from None
+
+    history, bends = joined_history(series, legs, list(map(check, states))), None
+    if len(states) > 1:
+        with jax.enable_x64(False):
+            runs, conditions = run_all_legs(states)
+        bends = fit_bends(states, series.times, runs, conditions) if is_smooth else None
+        problems = history.problems or tuple(errors_that_add_up(series, states, runs))
+        history = dataclasses.replace(history, problems=problems)
+    history.settings["smooth"] = is_smooth
+    history.reasons.update({"smooth": reason} if reason else {})
+    if file is not None:
+        file.save(states, functools.partial(join, bends=bends))
+    warn_of_problems(history)
+    return join(tuple(state.model for state in states), bends=bends), history

@@ -1,0 +1,152 @@
+"""Reads the snapshots, and words the user's options for each leg in its own time."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays.checks import as_sigma, check_same_dim
+from .._arrays.columns import Columns, column_names, in_order
+from .._arrays.sides import SAMPLER_DRAWS, read_side
+from .._arrays.types import HostPoints, Point, Scalar, Time, scalar
+from .._arrays.weights import Weights, as_weights
+from .._model.timeline import Times, read_times
+from .._objective.costs import AbstractStateCost, Crowd
+from .._objective.lagrangian import Lagrangian
+from .._sde.leg_priors import on_leg
+from .._sde.priors import as_prior
+from .._training.census import one_for_each
+from .._training.conditions import Conditions
+
+_NOT_FOR_SERIES = {
+    "guidance": "tracks say who goes where, and leave no route to keep beside",
+    "objective": "pass its state costs as `costs`",
+    "held_out": "score `trajectories` on the tracks or the snapshot that you leave out",
+}
+
+
+class _LegCost(AbstractStateCost):
+    """In a leg's own time, the control's energy grows by the square of the leg's length."""
+
+    inner: AbstractStateCost
+    start: Scalar
+    length: Scalar
+
+    @property
+    def function(self) -> Any:
+        return getattr(self.inner, "function", self.inner)
+
+    def __call__(self, t: Time, x: Point, crowd: Crowd) -> Scalar:
+        return self.length**2 * self.inner(self.start + self.length * t, x, crowd)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Named:
+    """Samples that pass for a frame."""
+
+    values: HostPoints
+    columns: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> HostPoints:
+        return self.values
+
+
+def _read_snapshots(
+    snapshots: Any, rng: np.random.Generator
+) -> tuple[dict[str, HostPoints], Columns]:
+    is_one_table = isinstance(snapshots, Mapping) or len(getattr(snapshots, "shape", [0] * 3)) == 2
+    if is_one_table or not hasattr(snapshots, "__iter__") or len(sets := list(snapshots)) < 2:
+        raise ValueError(
+            "`snapshots` must be a list of two or more sets of samples, one for each time. Split "
+            "a table by its time column, as in `[x[t == time] for time in times]`."
+        )
+    names, samples = next(filter(None, map(column_names, sets)), None), {}
+    for place, data in enumerate(sets):
+        x = read_side(data, name := f"snapshots[{place}]", SAMPLER_DRAWS, rng)
+        samples[name] = in_order(x, column_names(data), names, name, "the first")
+    check_same_dim(**samples)
+    return samples, names
+
+
+def _leg_weights(given: Any, samples: dict[str, HostPoints]) -> list[tuple[Weights | None, ...]]:
+    """From one entry for each snapshot, or from a pair of them for each leg."""
+    names, legs = list(samples), len(samples) - 1
+
+    def read(data: Any, name: str, snapshot: int) -> Weights | None:
+        return as_weights(data, name, len(samples[names[snapshot]]), names[snapshot])
+
+    if isinstance(given, tuple | list) and len(given) == legs:
+        pairs = (
+            one_for_each(pair, f"weights[{k}]", 2, "(growth, None)") for k, pair in enumerate(given)
+        )
+        return [
+            tuple(read(pair[side], f"weights[{k}][{side}]", k + side) for side in (0, 1))
+            for k, pair in enumerate(pairs)
+        ]
+    entries = one_for_each(given, "weights", len(samples), "[w0, None, …]")
+    each = [read(data, f"weights[{k}]", k) for k, data in enumerate(entries)]
+    return [(each[k], each[k + 1]) for k in range(legs)]
+
+
+class Series(NamedTuple):
+    """The checked snapshots, and the user's options."""
+
+    samples: list[HostPoints]
+    times: Times
+    names: Columns
+    weights: list[tuple[Weights | None, ...]]
+    conditions: Conditions | None
+    given: dict[str, Any]
+
+    @classmethod
+    def read(
+        cls, snapshots: Any, times: Any, given: dict[str, Any], rng: np.random.Generator
+    ) -> "Series":
+        for name in _NOT_FOR_SERIES.keys() & given.keys():
+            raise ValueError(f"`fit_snapshots` takes no `{name}`: {_NOT_FOR_SERIES[name]}.")
+        samples, names = _read_snapshots(snapshots, rng)
+        times, weights = (
+            read_times(times, len(samples)),
+            _leg_weights(given.get("weights"), samples),
+        )
+        entries = one_for_each(given.get("conditions"), "conditions", len(samples), "[c0, c1, …]")
+        has_conditions = any(entry is not None for entry in entries)
+        conditions = Conditions.read(entries, samples) if has_conditions else None
+        return cls(list(samples.values()), times, names, weights, conditions, given)
+
+    @property
+    def dim(self) -> int:
+        return self.samples[0].shape[1]
+
+    def name_of(self, leg: int) -> str:
+        return f"From time {self.times[leg]:.12g} (source) to {self.times[leg + 1]:.12g} (target)"
+
+    def sides(self, leg: int) -> list[Any]:
+        ends = self.samples[leg : leg + 2]
+        return ends if self.names is None else [_Named(x, self.names) for x in ends]
+
+    def options(self, leg: int) -> dict[str, Any]:
+        """Those of `fit`, in the leg's own time from 0 to 1."""
+        (start, end), given = self.times[leg : leg + 2], self.given
+        options = given | {"weights": self.weights[leg], "conditions": None}
+        if self.conditions is not None:
+            options["conditions"] = self.conditions._replace(
+                sets=self.conditions.sets[leg : leg + 2]
+            )
+        if "sigma" in given:
+            checked = as_sigma(given["sigma"], self.dim)
+            sigma = given["sigma"] if hasattr(given["sigma"], "iloc") else checked
+            options["sigma"] = sigma * (end - start) ** 0.5
+        if "prior" in given:
+            options["prior"] = on_leg(as_prior(given["prior"]), start, end)
+        if "costs" in given:
+            costs = Lagrangian(costs=given["costs"]).costs
+            options["costs"] = [
+                _LegCost(cost, scalar(start), scalar(end - start)) for cost in costs
+            ]
+        return options

@@ -1,0 +1,93 @@
+"""Joins the legs' records into one."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._comparison.columns import compare_columns
+from .._objective.lagrangian import Lagrangian
+from .._sde.priors import as_prior
+from .._training.arrival import CHANCE
+from .._training.fit_state import State
+from .._training.history import History
+from .bending import Run
+from .inputs import Series
+from .legs import Legs
+
+
+def _settings(series: Series, histories: list[History]) -> dict:
+    """Those on which all legs agree, with the user's own names for the prior and the costs."""
+    shared = {
+        name: value
+        for name, value in histories[0].settings.items()
+        if all(history.settings.get(name) == value for history in histories)
+    }
+    shared.pop("sigma", None)  # A leg's is in its own time.
+    if np.ndim(series.given.get("sigma", [])) == 0:
+        shared = {"sigma": float(series.given["sigma"])} | shared
+    costs = Lagrangian(costs=series.given.get("costs", ())).costs
+    names = "+".join(type(cost).__name__ for cost in costs) or None
+    return shared | {"prior": type(as_prior(series.given.get("prior"))).__name__, "costs": names}
+
+
+def joined_history(series: Series, legs: Legs, histories: list[History]) -> History:
+    rounds = [record for history in histories for record in history.rounds]
+    reasons = {
+        name: reason
+        for name, reason in histories[0].reasons.items()
+        if all(history.reasons.get(name) == reason for history in histories)
+    }
+    suspects = {
+        int(t)
+        for h, used in zip(histories, legs.tracks, strict=True)
+        for t in used[h.suspect_pairs]
+    }
+    return History(
+        settings=_settings(series, histories),
+        rounds=tuple(dataclasses.replace(record, index=k) for k, record in enumerate(rounds)),
+        initial_distance=max(history.initial_distance for history in histories),
+        distance_floor=max(history.distance_floor for history in histories),
+        leave_one_out_error=None,
+        uncovered=None,
+        setup_seconds=sum(history.setup_seconds for history in histories),
+        reasons=reasons,
+        problems=tuple(
+            f"{series.name_of(leg)}: {problem}"
+            for leg, history in enumerate(histories)
+            for problem in history.problems
+        ),
+        arrivals=tuple(
+            dataclasses.replace(arrival, time=series.times[leg + (arrival.direction == "forward")])
+            for leg, history in enumerate(histories)
+            for arrival in history.arrivals
+        ),
+        check_seconds=sum(history.check_seconds for history in histories),
+        suspect_pairs=sorted(suspects),
+        legs=dict(zip(zip(series.times, series.times[1:], strict=False), histories, strict=True)),
+    )
+
+
+def errors_that_add_up(series: Series, states: list[State], runs: list[Run]) -> Iterator[str]:
+    """Each leg's check starts from real rows, and so misses what many legs add up to."""
+    setups = [state._setup for state in states]
+    has_own_shares = any(
+        s.settings.drift.sees_start or s.source.census.groups is not None for s in setups
+    )
+    junctions = zip(series.weights, series.weights[1:], strict=False)
+    if has_own_shares or any(before[1] is not after[0] for before, after in junctions):
+        return  # Then the particles are not meant to match every snapshot.
+    distinct = len(setups[0].source.census.own)
+    for leg, (setup, run) in list(enumerate(zip(setups, runs, strict=True)))[1:]:
+        goal = setup.target.own_rows * setup.settings.units.lengths
+        columns, chance = compare_columns(run.ends[:distinct], goal), CHANCE / len(runs)
+        if (wrong := columns.wrong_spread(chance) | columns.wrong_law(chance)).any():
+            j = next(int(j) for j in columns.worst_first() if wrong[j])
+            yield (
+                f"Each leg arrives, but their errors add up: particles from the first snapshot "
+                f"miss that at time {series.times[leg + 1]:.12g} in column "
+                f"{repr(series.names[j]) if series.names else j}, where they spread "
+                f"{columns.ratio[j]:.2f} times as far and {columns.misplaced[j]:.0%} lie too high "
+                "or too low. Raise `steps` or `sigma`, or pass a later `start`."
+            )
+            return
