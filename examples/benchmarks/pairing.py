@@ -50,6 +50,7 @@ ABLATIONS = {
 }
 DRAWS = 100
 SPOILED, WRONG = 60, 12
+NOT_SPOILED = ("tablets", "words-100")  # One has only 30 pairs, and one would repeat words-25.
 
 get_split = functools.cache(pairing_tasks.split)
 
@@ -154,7 +155,8 @@ def report_wrong(task: str, seeds: list[int], data: Path | None) -> None:
     results = []
     for seed in seeds:
         split, rng = get_split(task, data, SPOILED, seed, False), np.random.default_rng([seed, 1])
-        (x, y), is_wrong = split.known, rng.permutation(SPOILED) < WRONG
+        x, y = (ends[:SPOILED] for ends in split.known)  # Whole clones may bring a few more.
+        is_wrong = rng.permutation(SPOILED) < WRONG
         spoiled = np.where(is_wrong[:, None], rng.permutation(split.target)[:SPOILED], y)
         fits = [
             fit("fit", split._replace(known=known), seed)
@@ -200,7 +202,7 @@ def main() -> None:
     if "wrong" in args.parts:
         columns = ("task", "wrong ones named", "right ones named", "error", "with them removed")
         harness.table(f"{WRONG} of {SPOILED} pairs wrong", *columns)
-        for task in (task for task in tasks if task != "tablets"):  # It has only 30 pairs.
+        for task in (task for task in tasks if task not in NOT_SPOILED):
             report_wrong(task, args.seeds, args.data)
     if "widths" in args.parts:
         start_table("Each side's own columns")

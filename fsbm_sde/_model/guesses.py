@@ -15,14 +15,19 @@ _BLOCK, _DRAWS = 256, 16
 
 @eqx.filter_jit
 def _block(
-    law: PartnerLaw, passage: Passage, starts: Starts, key: PRNGKeyArray | None, mesh: Mesh | None
+    law: PartnerLaw,
+    passage: Passage,
+    starts: Starts,
+    draws: int | None,
+    key: PRNGKeyArray,
+    mesh: Mesh | None,
 ) -> Float[Array, "n values"]:
     starts = shard_rows(starts, mesh)
     near, far = passage.means(starts.conditions)
     x = passage.inward(starts.x) - near
-    y = law.best_guess(x)[:, None] if key is None else law.sample(x, _DRAWS, key)
+    y = law.best_guess(x)[:, None] if draws is None else law.sample(x, draws, key)
     y = (y + far[:, None]).reshape(-1, x.shape[1])
-    return replicate(passage.outward(y, lands=key is not None).reshape(len(x), -1), mesh)
+    return replicate(passage.outward(y, lands=draws is not None).reshape(len(x), -1), mesh)
 
 
 def from_law(
@@ -33,11 +38,12 @@ def from_law(
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> Float[Array, "n draws dim"]:
-    """With None for `draws`, the best guess alone. Any number shares one compilation."""
+    """With None for `draws`, the best guess alone. All numbers above 1 share a compilation."""
     law, passage = (law, passage) if mesh is None else to_host((law, passage))
-    rows = starts if draws is None else starts.repeated(-(-draws // _DRAWS))
+    each = draws if draws is None or draws == 1 else _DRAWS
+    rows = starts.repeated(-(-(draws or 1) // _DRAWS))
     values = map_blocks(
-        lambda block, key: _block(law, passage, block, None if draws is None else key, mesh),
+        lambda block, key: _block(law, passage, block, each, key, mesh),
         rows,
         block_rows(_BLOCK),
         key,
