@@ -18,10 +18,12 @@ The parts:
               comes from 400 runs of each.
   conditions  The digits' kar → zer with the digit as condition, judged by a support vector machine
               on the target; and a simulated dose that is left out.
-  speed       Cold fits of 3,000 simulated cells a snapshot, each in a new process.
+  speed       Cold fits of 3,000 simulated cells a snapshot, and of all the embryoid bodies, each
+              in a new process.
 """
 
-import collections
+import dataclasses
+import functools
 import itertools
 from pathlib import Path
 from typing import Any
@@ -57,7 +59,14 @@ def fit(snapshots: Any, times: Any, seed: int, *args: Any, **options: Any) -> tu
     return fsbm.fit_snapshots(snapshots, times, *args, key=jr.key(seed), progress=False, **options)
 
 
-def unseen_error(method: str, sets: list[np.ndarray], seed: int) -> float:
+@functools.cache
+def model_of(data: Path, name: str, times: tuple[int, ...], seed: int) -> fsbm.SnapshotModel:
+    """Without its bends, it is what `smooth=False` gives."""
+    return fit([load(data, name)[t] for t in times], times, seed)[0]
+
+
+def unseen_error(method: str, data: Path, name: str, seed: int) -> float:
+    sets = load(data, name)
     times, errors = np.arange(len(sets)), []
     if len(sets) > 5:
         splits = [(times[::2], 0, times[1::2])]
@@ -69,7 +78,8 @@ def unseen_error(method: str, sets: list[np.ndarray], seed: int) -> float:
 
             paths = ot_cfm.paths([sets[t] for t in seen], seen, start, unseen, seed)
         else:
-            model = fit([sets[t] for t in seen], seen, seed, smooth=method == "fit")[0]
+            model = model_of(data, name, tuple(seen), seed)
+            model = model if method == "fit" else dataclasses.replace(model, bends=None)
             paths = model.trajectories(sets[start], unseen, start=start, key=jr.key(100 + seed))
         errors += [w1(paths[:, k], sets[t]) for k, t in enumerate(unseen)]
     return float(np.mean(errors))
@@ -148,20 +158,21 @@ def left_out_dose(seed: int) -> list[float]:
     return [w1(x, real) for x in rivals]
 
 
-def cold_fit(count: int, dim: int) -> tuple[float, int, int]:
-    """Its seconds, compilations and problems. The cells are turned, with noise in every column."""
-    times, rng, compiled = np.linspace(0, 4, count), np.random.default_rng(0), collections.Counter()
+def turned_cells(count: int, dim: int) -> list[np.ndarray]:
+    """With noise in every column, and of slightly unequal sizes."""
+    rng, snapshots = np.random.default_rng(0), cells(np.linspace(0, 4, count), 3000, 0, 0)[0]
     turn = np.linalg.qr(rng.standard_normal((dim, 4))).Q.T
-    # Unequal sizes, as real snapshots have.
-    sets = [
-        x[k:] @ turn + 0.1 * rng.standard_normal((3000 - k, dim))
-        for k, x in enumerate(cells(times, 3000, 0, 0)[0])
+    return [
+        (x @ turn + 0.1 * rng.standard_normal((3000, dim)))[k:] for k, x in enumerate(snapshots)
     ]
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compiled.update([event])
-    )
-    (_, history), seconds = harness.timed(fit, sets, times, 0)
-    programs = sum(n for event, n in compiled.items() if event.endswith("backend_compile_duration"))
+
+
+def cold_fit(sets: list[np.ndarray]) -> tuple[float, int, int]:
+    """Its seconds, compilations and problems."""
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    (_, history), seconds = harness.timed(fit, sets, range(len(sets)), 0)
+    programs = sum(event.endswith("backend_compile_duration") for event in events)
     return seconds, programs, len(history.problems)
 
 
@@ -180,7 +191,7 @@ def main() -> None:
     if "unseen" in args.parts:
         harness.table("W1 at unseen times", "set", "method", "mean", "each seed")
         for name, method in itertools.product(args.sets, args.methods):
-            errors = [[unseen_error(method, load(args.data, name), seed)] for seed in args.seeds]
+            errors = [[unseen_error(method, args.data, name, seed)] for seed in args.seeds]
             harness.row(name, method, *means(errors), ", ".join(f"{e[0]:.3f}" for e in errors))
     if "fitted" in args.parts:
         harness.table("W1 over its floor", "set", "each snapshot", "worst of any seed", "problems")
@@ -199,10 +210,13 @@ def main() -> None:
         harness.table("W1 at a dose left out", "floor", "fit", "nearest dose")
         harness.row(*means([left_out_dose(seed) for seed in args.seeds]))
     if "speed" in args.parts:
-        harness.table("Cold fits", "snapshots", "dim", "seconds", "compilations", "problems")
-        for count, dim in ((3, 5), (5, 5), (9, 5), (5, 50)):
-            seconds, *counts = harness.in_new_process(cold_fit, count, dim)
-            harness.row(count, dim, f"{seconds:.1f}", *counts)
+        harness.table(
+            "Cold fits", "cells", "snapshots", "dim", "seconds", "compilations", "problems"
+        )
+        tasks = [("simulated", turned_cells(*shape)) for shape in ((3, 5), (5, 5), (9, 5), (5, 50))]
+        for name, sets in [*tasks, ("eb", load(args.data, "eb"))]:
+            seconds, *counts = harness.in_new_process(cold_fit, sets)
+            harness.row(name, len(sets), sets[0].shape[1], f"{seconds:.1f}", *counts)
 
 
 if __name__ == "__main__":

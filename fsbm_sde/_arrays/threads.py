@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 _MOST_THREADS = 8  # Each holds one block's working memory.
@@ -33,6 +34,11 @@ def _pool(workers: int) -> Iterator[Callable[..., Any] | None]:
         yield (lambda *args: pool.submit(run, *args)) if alike else None
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """For work that is spread over the cores already, with which BLAS's own threads would fight."""
+    return threadpool_limits(1, "blas")
 
 
 def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:

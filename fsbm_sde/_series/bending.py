@@ -141,16 +141,18 @@ def fit_bends(
         ]
 
     both = map_in_threads(predictors, range(len(states)))
-    # Only what a start foretells: a particle's own noise would put kinks where the drift has none.
-    expected = [
-        [pair[0].expected(v) for v in run.velocities] for pair, run in zip(both, runs, strict=True)
-    ]
-    velocities = np.array(expected) / lengths[:, None, None, None]
-    slopes, bends = _smooth_slopes(velocities, lengths, np.mean(units, axis=0)), []
-    for leg, (there, back) in enumerate(both):
+
+    def foretold(leg: int) -> list[HostPoints]:
+        """A particle's own noise would put kinks where the drift has none."""
+        return [both[leg][0].expected(v) / lengths[leg] for v in runs[leg].velocities]
+
+    velocities = np.array(map_in_threads(foretold, range(len(states))))
+    slopes = _smooth_slopes(velocities, lengths, np.mean(units, axis=0))
+
+    def bends(leg: int) -> tuple[Bend, Bend]:
+        there, back = both[leg]
         early = lengths[leg] * (slopes[leg] - velocities[leg, 0])
         late = lengths[leg] * (velocities[leg, 1] - slopes[leg + 1])
-        bends.append(
-            (Bend(there.fit(early), there.fit(late)), Bend(back.fit(late), back.fit(early)))
-        )
-    return tuple(bends)
+        return Bend(there.fit(early), there.fit(late)), Bend(back.fit(late), back.fit(early))
+
+    return tuple(map_in_threads(bends, range(len(states))))

@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._arrays.checks import as_key
 from .._arrays.random import host_rng
 from .._arrays.storage import FilePath
+from .._arrays.threads import one_blas_thread
 from .._arrays.types import Data, Sampler
 from .._defaults.choices import Choices
 from .._defaults.options import Options
@@ -24,7 +26,7 @@ from .._training.history import History
 from .bending import fit_bends, run_all_legs
 from .inputs import Series
 from .legs import first_legs
-from .lineages import read_lineages
+from .lineages import Tracks, read_lineages
 from .report import errors_that_add_up, joined_history
 
 
@@ -71,6 +73,20 @@ def fit_snapshots(
     rng = host_rng(as_key(key))
     series = Series.read(snapshots, times, Choices(options).given, rng)
     tracks = read_lineages(keypoints, series.times, series.dim, series.names)
+    with one_blas_thread():
+        model, history = _fit_legs(series, tracks, smooth, checkpoint, progress, rng)
+    warn_of_problems(history)
+    return model, history
+
+
+def _fit_legs(
+    series: Series,
+    tracks: Tracks,
+    smooth: bool | None,
+    checkpoint: FilePath | None,
+    progress: bool,
+    rng: np.random.Generator,
+) -> tuple[SnapshotModel, History]:
     legs = first_legs(series, tracks, first_format(checkpoint), rng)
     states = legs.states
     is_smooth, reason = smoothness(smooth, [state._setup.settings for state in states])
@@ -93,5 +109,4 @@ def fit_snapshots(
     history.reasons.update({"smooth": reason} if reason else {})
     if file is not None:
         file.save(states, functools.partial(join, bends=bends))
-    warn_of_problems(history)
     return join(tuple(state.model for state in states), bends=bends), history

@@ -79,9 +79,7 @@ def run_rounds(states: list[State], file: Checkpoint | None, progress: bool) -> 
     each = map_in_threads if states[0]._setup.settings.mesh is None else map
     with tqdm(desc=label, total=total, initial=done, unit="round", disable=not progress) as bar:
         while waiting := [k for k, state in enumerate(states) if not _is_finished(state)]:
-            waiting.sort(key=lambda k: len(states[k].history.rounds))
-            # The very first round runs alone, or each thread would compile the loops for itself.
-            now = waiting[: cores() if states[0].history.rounds else 1]
+            now = sorted(waiting, key=lambda k: len(states[k].history.rounds))[: cores()]
             for k, (state, record) in zip(now, each(step, [states[k] for k in now]), strict=True):
                 states[k] = state
                 bar.set_postfix(distance=f"{record.distance:.2g}", refresh=False)
