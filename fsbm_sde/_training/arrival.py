@@ -36,7 +36,7 @@ class Excess(NamedTuple):
 
     @classmethod
     def of(cls, ours: Bool[np.ndarray, " _n"], real: Bool[np.ndarray, " _m"]) -> "Excess":
-        return cls(int(ours.sum()), len(ours), float((real.sum() + 0.5) / len(real)))
+        return cls(int(ours.sum()), len(ours), min(float(real.sum() + 0.5) / len(real), 1.0))
 
     @property
     def share(self) -> float:
