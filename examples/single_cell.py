@@ -68,7 +68,7 @@ def tracks_of(cells: Cells, times: np.ndarray) -> np.ndarray | None:
     tracks[lineage, times.searchsorted(cells.times[rows])] = cells.embedding[rows]
     tracks = tracks[np.isfinite(tracks[:, :, 0]).sum(1) > 1]
     print(f"{len(tracks)} of {len(names)} lineages are seen at two times or more.")
-    return tracks
+    return tracks if len(tracks) else None
 
 
 def fate_shares(

@@ -217,9 +217,9 @@ class _UnevenPairs(_NamedKeypoints):
 
 def _from_tracks(tracks: Sequence[Track], names: Columns, has_clocks: bool) -> Keypoints:
     routes = Keypoints.from_paths(*on_one_grid(tracks))
-    if not has_clocks:
-        return named(routes, (names, names))
-    return _TimedRoutes(routes.paths, routes.ts, True, (names, names), Sightings.of(tracks))
+    seen = Sightings.of(tracks)
+    seen = seen if has_clocks else seen._replace(clocks=seen.clocks[:0])
+    return _TimedRoutes(routes.paths, routes.ts, True, (names, names), seen)
 
 
 def sightings_of(keypoints: Keypoints) -> Sightings | None:

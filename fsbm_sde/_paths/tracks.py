@@ -30,10 +30,10 @@ class Track(NamedTuple):
 
 
 class Sightings(NamedTuple):
-    """Of many tracks: each sighting's track, its time on the user's clock, and its position."""
+    """Of many tracks: each sighting's track, its position, and its time if one was given."""
 
     tracks: Int[np.ndarray, " sightings"]
-    clocks: Float[np.ndarray, " sightings"]
+    clocks: Float[np.ndarray, " _timed"]
     positions: Float[np.ndarray, "sightings dim"]
 
     @classmethod

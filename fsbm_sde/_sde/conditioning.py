@@ -31,6 +31,10 @@ class Conditioning(eqx.Module):
     def reversed(self) -> "Conditioning":
         return Conditioning(self.encoding, self.far, self.near)
 
+    def without_encoding(self) -> "Conditioning":
+        """For a compiled loop, which would otherwise compile anew for other labels or ranges."""
+        return Conditioning(Encoding((), None), self.near, self.far)
+
     def centred(self, starts: Points, conditions: Encoded) -> Points:
         return starts - self.near(conditions)
 

@@ -103,6 +103,8 @@ def simulate_guided(
         rows: tuple[Float[AnyArray, "block dim"], Encoded | None], key: PRNGKeyArray
     ) -> Float[Array, "block times dim"]:
         drift, interacting, drawn = sde.learned, sde if live else None, None
+        if drift.conditioning is not None:
+            drift = dataclasses.replace(drift, conditioning=drift.conditioning.without_encoding())
         if isinstance(drift.anchoring, Router):
             # A router compiles slowly, so it stays out of a loop that compiles for each readout.
             drawn = to_host(draw_block(drift.anchoring, drift.inward(rows[0]), jr.fold_in(key, 1)))

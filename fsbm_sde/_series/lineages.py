@@ -49,6 +49,11 @@ def _from_pairs(pairs: Keypoints, ends: Any, times: Times, names: Columns) -> Tr
 
 def _from_routes(routes: Keypoints, times: Times, names: Columns) -> Tracks:
     if (seen := sightings_of(routes)) is not None:
+        if not len(seen.clocks):
+            raise ValueError(
+                "The tracks in `keypoints` differ in length, and do not say when they were seen. "
+                "Pass each one's times, as in `Keypoints.from_paths(paths, ts)`."
+            )
         positions = in_order(
             seen.positions, names_of(routes)[0], names, "keypoints", "the snapshots"
         )

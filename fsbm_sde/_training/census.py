@@ -55,7 +55,8 @@ def one_for_each(given: Any, name: str, count: int, example: str) -> list[Data]:
     """An option that holds one entry for each set of samples. Any entry may be None."""
     if given is None:
         return [None] * count
-    if not isinstance(given, tuple | list) or len(given) != count:
+    is_listed = isinstance(given, tuple | list) or getattr(given, "ndim", 0) > 1
+    if not is_listed or len(given) != count:
         raise ValueError(f"`{name}` must hold {count} entries, as in `{name}={example}`.")
     return list(given)
 

@@ -46,6 +46,7 @@ ONES = np.ones(40)
         ({"keypoints": {(0, 3): PAIRS}}, "3, which is no snapshot's time. Choose from 0, 2, 7"),
         ({"keypoints": {(2, 2): PAIRS}}, "pairs between two times"),
         ({"keypoints": PAIRS.as_routes()}, "no times of their own"),
+        ({"keypoints": fsbm.Keypoints.from_paths([TRACKS[0], TRACKS[1, 1:]])}, "when they were"),
         ({"guidance": "none"}, "takes no `guidance`"),
         ({"smooth": "yes"}, "True or False"),
         (
