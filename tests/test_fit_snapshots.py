@@ -128,18 +128,18 @@ def test_errors_that_add_up_are_reported():
 
 @pytest.mark.slow
 def test_an_interrupted_fit_resumes_to_the_same_model(round_trip, tmp_path, monkeypatch):
-    step, calls = fitting.step, []
+    step, calls, side_by_side = fitting.step, [], min(fitting.cores(), 4)
 
     def fails_later(state):
         calls.append(state)
-        if len(calls) > 1:
+        if len(calls) > side_by_side:
             raise KeyboardInterrupt
         return step(state)
 
     with monkeypatch.context() as patch, pytest.raises(fsbm.FitInterrupted) as caught:
         patch.setattr(fitting, "step", fails_later)
         circle(checkpoint=tmp_path / "run")
-    assert len(caught.value.history.rounds) == 1
+    assert len(caught.value.history.rounds) == side_by_side
     resumed = circle(checkpoint=tmp_path / "run")[0]
     assert eqx.tree_equal(*jax.tree.map(np.asarray, (resumed, round_trip.model)))
 

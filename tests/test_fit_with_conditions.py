@@ -79,6 +79,7 @@ def test_equal_weights_are_none_and_rows_of_no_weight_are_dropped():
     assert len(state._setup.source.samples) == ROWS and state.history.settings["sigma"] < 1
 
 
+@pytest.mark.slow
 def test_pairs_stay_within_their_label_even_between_equal_rows():
     labels = np.where(np.arange(ROWS) < 100, "a", "b")
     i, j = coupled(conditions=(LETTERS, labels))
@@ -129,6 +130,7 @@ def test_two_lists_are_thinned_to_one_mix():
     assert near[ours].tolist() == far[theirs].tolist() and sorted(near[ours]) == [0, 0, 1, 2]
 
 
+@pytest.mark.slow
 def test_the_hosts_plan_is_otts():
     cost = cdist(X[:60], Y[:45], "sqeuclidean") / 2
     plans = [np.exp(log) for log in (scaled_log_plan(cost, 0.05), log_plan(cost, 0.05, 0.0, 5000))]

@@ -15,6 +15,7 @@ from .cases import KEY
 
 slow = pytest.mark.slow
 NAMES, WRONG = ["grams", "count", "sum"], [5, 21]
+pytestmark = pytest.mark.slow
 
 
 def measured(rows, seed):

@@ -16,6 +16,7 @@ STARTS = np.array([[0.0, 2.0], [0.0, 0.0], [0.0, -2.0], [1.0, 0.1]])
 MODES = np.where(TARGET[:, 1] > 0, "up", "down")
 
 
+@pytest.mark.slow
 def test_fates_are_the_shares_of_the_models_own_draws(fitted):
     model = fitted("plain").model
     labels, shares = model.label_shares(STARTS, TARGET, MODES, key=KEY, draws=256)

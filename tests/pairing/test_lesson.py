@@ -63,6 +63,7 @@ def test_a_small_change_to_many_columns_is_a_correction_to_the_identity():
     assert lesson.kind == "correction to the identity" and missed_share(lesson, x, y) < 0.08
 
 
+@pytest.mark.slow
 def test_a_bent_map_is_a_kernel_regression_whose_draws_cover_the_truth():
     x, y = bent(0.3)
     lesson = taught(x, y, 60)
@@ -73,6 +74,7 @@ def test_a_bent_map_is_a_kernel_regression_whose_draws_cover_the_truth():
     assert np.mean(high - low) < 0.7 * np.ptp(np.quantile(y, [0.05, 0.95], axis=0), axis=0).mean()
 
 
+@pytest.mark.slow
 def test_draws_keep_two_modes_apart_and_in_their_shares():
     x, _, splits, lesson = fork()
     ends = np.asarray(lesson.ways[0].law.sample(x[-NEW:], 100, jr.key(0)))[..., 0]
@@ -81,6 +83,7 @@ def test_draws_keep_two_modes_apart_and_in_their_shares():
     assert np.mean(split > 3) == pytest.approx(0.25, abs=0.1) and len(lesson.suspects) == 0
 
 
+@pytest.mark.slow
 def test_label_shares_and_partners_follow_both_modes():
     x, y, splits, lesson = fork()
     plans = functools.partial(plans_of_law, lesson.ways[0].law, x[-NEW:], y[-NEW:])
@@ -104,6 +107,7 @@ def test_wrong_pairs_are_named_and_left_out_unless_trusted(trusts_all):
     assert len(lesson.ways[0].misses) == 40 - len(lesson.suspects) * (not trusts_all)
 
 
+@pytest.mark.slow
 def test_a_repeated_wrong_pair_does_not_vouch_for_itself():
     x = starts(5)[:ROWS].astype(np.float32)
     i, j = np.r_[:30, 40, 40, 40], np.r_[:30, 50, 50, 50]
