@@ -19,7 +19,7 @@ LAYERS = [
     {"_comparison", "_regression", "_paths"},
     {"_sde", "_pairing"},
     {"_objective", "_lightsb"},
-    {"_coupling", "_matching", "_model"},
+    {"_closed_form", "_coupling", "_matching", "_model"},
     {"_defaults"},
     {"_training"},
     {"_series"},

@@ -23,7 +23,10 @@ def as_key(key: Any) -> PRNGKeyArray:
         if shape == ():
             return key
     elif dtype == np.uint32 and shape == (2,):
-        return jr.wrap_key_data(jnp.asarray(key))
+        return jr.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+    elif dtype == np.uint32 and shape == (4,):
+        default = jax.config.values["jax_default_prng_impl"]
+        return jr.wrap_key_data(jnp.asarray(key), impl=default if "rbg" in default else "rbg")
     raise ValueError(f"`key` must be one JAX random key, such as `jax.random.key(0)`; got {key!r}.")
 
 
@@ -171,5 +174,8 @@ class DivergenceError(RuntimeError):
 
 def check_finite(values: Any, what: str, remedy: str) -> None:
     """Refuses results with NaN or infinite values. Traced values pass unchecked."""
-    if not is_traced(values) and not np.isfinite(np.asarray(values)).all():
+    if is_traced(values):
+        return
+    is_remote = isinstance(values, jax.Array) and any(d.platform != "cpu" for d in values.devices())
+    if not (jnp.isfinite(values) if is_remote else np.isfinite(np.asarray(values))).all():
         raise DivergenceError(f"{what} diverged to NaN or infinite values. {remedy}")

@@ -8,6 +8,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
+from .precision import exact_products
 from .threads import cores
 from .types import is_traced
 
@@ -29,8 +30,9 @@ def compiler_options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
-        # These two shorten the compilation, and leave the loops as fast.
+        # These shorten the compilation, and leave the loops as fast.
         "xla_cpu_parallel_codegen_split_count": cores(),
+        "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
     }
     if platform.machine().lower() in ("x86_64", "amd64"):
@@ -40,11 +42,14 @@ def compiler_options() -> dict[str, Any]:
 
 
 class HotLoop(Generic[P, T]):
-    """`eqx.filter_jit` with `compiler_options`, which JAX takes only outside transformations."""
+    """`eqx.filter_jit` with `compiler_options`, which JAX takes only outside transformations.
+
+    Its matrix products are exact.
+    """
 
     def __init__(self, function: Callable[P, T]):
-        self._plain = eqx.filter_jit(function)
-        self._function = function
+        self._function = exact_products(function)
+        self._plain = eqx.filter_jit(self._function)
 
     @functools.cached_property
     def _tuned(self) -> Any:  # Not at import, which must leave JAX's backend unstarted.

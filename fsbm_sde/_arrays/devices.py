@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .threads import map_in_threads
+from .threads import default_platform, map_in_threads
 from .types import is_key, is_traced
 
 Devices: TypeAlias = Sequence[Any] | Mesh | None
@@ -59,6 +59,30 @@ def to_host(tree: PyTree) -> PyTree:
     return jax.tree.map(copy, tree)
 
 
+def to_devices(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Sends concrete arrays ahead of the many calls that will use them."""
+    if is_traced(tree):
+        return tree
+    if len(hosts(mesh)) > 1:  # Sending them would first compare them between the hosts.
+        return to_host(tree)
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    with jax.ensure_compile_time_eval():
+        arrays = jax.device_put(arrays, mesh and NamedSharding(mesh, PartitionSpec()))
+    return eqx.combine(arrays, rest)
+
+
+def accelerators(mesh: Mesh | None) -> int:
+    """How many of the devices that will do the work are not CPUs."""
+    if mesh is None:
+        return int(default_platform() != "cpu")
+    return sum(device.platform != "cpu" for device in mesh.devices.flat)
+
+
+def outputs_stay(mesh: Mesh | None) -> bool:
+    """Whether to join blocks where they were made. On a CPU that would only cost a compilation."""
+    return bool(accelerators(mesh)) and len(hosts(mesh)) == 1
+
+
 def hosts(mesh: Mesh | None) -> list[int]:
     """The processes that share the work, in order."""
     if mesh is None:
@@ -78,9 +102,9 @@ def check_hosts_agree(mesh: Mesh | None, remedy: str, **values: Any) -> None:
             raise ValueError(f"`{name}` differs between the processes of `devices`. {remedy}")
 
 
-def block_rows(on_cpu: int) -> int:
-    """Rows to process at once: few enough for a CPU's cache, or enough to fill an accelerator."""
-    return on_cpu if jax.default_backend() == "cpu" else 16 * on_cpu
+def block_rows(on_cpu: int, mesh: Mesh | None = None) -> int:
+    """Rows to process at once: few enough for a CPU's cache, or enough to fill each accelerator."""
+    return on_cpu * (16 * accelerators(mesh) or 1)
 
 
 @eqx.filter_jit
@@ -95,11 +119,12 @@ def map_blocks(
     key: PRNGKeyArray | np.random.Generator,
     *,
     threads: bool,
+    stays: bool = False,
 ) -> PyTree:
     """Applies `function(block, key)` to blocks of exactly `size` rows, and joins the results.
 
     Every block has one shape, so any number of rows shares one compilation. The last block is
-    filled up with the first rows. Concrete results come back on the host.
+    filled up with the first rows. Concrete results come back on the host, unless `stays`.
 
     A generator in place of the key saves compiling its split. Allow `threads` only if `function`
     holds no tracer and uses no mesh, whose devices must all meet the blocks in one order.
@@ -121,9 +146,10 @@ def map_blocks(
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], results)
     rows, seeds = to_host(rows), np.asarray(seeds)
 
-    def run_on_host(index: int) -> PyTree:
-        return to_host(run(jax.tree.map(lambda leaf: leaf[order[index]], rows), seeds[index]))
+    def run_block(index: int) -> PyTree:
+        result = run(jax.tree.map(lambda leaf: leaf[order[index]], rows), seeds[index])
+        return result if stays else to_host(result)
 
-    results = list((map_in_threads if threads else map)(run_on_host, range(count)))
-    join = jnp.concatenate if is_traced(results) else np.concatenate
+    results = list((map_in_threads if threads else map)(run_block, range(count)))
+    join = jnp.concatenate if stays or is_traced(results) else np.concatenate
     return jax.tree.map(lambda *leaves: join(leaves)[:total], *results)

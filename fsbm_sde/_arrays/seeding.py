@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from .distances import squared_distances
+from .distances import nearest, squared_distances
 from .types import HostPoints
 
 
@@ -23,3 +23,13 @@ def kmeans_seeds(
         chosen.append(int(tried[best]))
         gaps = after[best]
     return np.array(chosen)
+
+
+def kmeans_labels(y: HostPoints, count: int, rng: np.random.Generator) -> Int[np.ndarray, " n"]:
+    first = int(rng.integers(len(y), size=count)[0])
+    centres = y[kmeans_seeds(y, min(count, len(y)), first=first, trials=4, rng=rng)]
+    for _ in range(8):
+        labels, _ = nearest(y, centres)
+        for label in np.unique(labels):
+            centres[label] = y[labels == label].mean(0)
+    return nearest(y, centres)[0]

@@ -18,6 +18,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def default_platform() -> str:
+    """That of the device on which JAX would now put an array."""
+    device: Any = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
 @contextlib.contextmanager
 def _pool(workers: int) -> Iterator[Callable[..., Any] | None]:
     """A `submit` whose threads have the caller's JAX settings; None if they cannot have them."""
@@ -43,7 +49,7 @@ def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
 
 def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """`function` of each item, in order, with a thread for each core."""
-    workers = min(cores(), len(items), _MOST_THREADS) if jax.default_backend() == "cpu" else 1
+    workers = min(cores(), len(items), _MOST_THREADS) if default_platform() == "cpu" else 1
     if workers > 1:
         with _pool(workers) as submit:
             if submit is not None:

@@ -41,6 +41,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def array_module(*trees: Any) -> Any:
+    """NumPy for concrete arrays, where it needs no compiling; `jax.numpy` for abstract ones."""
+    return jnp if is_traced(*trees) else np
+
+
 def is_key(array: Any) -> bool:
     """Whether an array holds typed random keys."""
     return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)

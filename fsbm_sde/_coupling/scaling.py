@@ -44,7 +44,7 @@ def scaled_log_plan(cost: Matrix, epsilon: float) -> Matrix:
 
 
 class HostCoupling(AbstractCoupling):
-    """`EntropicCoupling`'s plan, for the many sets of unequal size that legs and labels bring."""
+    """`EntropicCoupling`'s default plan, with no solver to import or compile."""
 
     epsilon: float
     block: int

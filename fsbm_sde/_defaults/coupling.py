@@ -49,7 +49,9 @@ def _block(source: HostPoints, target: HostPoints) -> int:
     return min(max(rows // 4, 2 * _SMALL_BLOCK), BLOCK) if rows <= 8 * BLOCK else _SMALL_BLOCK
 
 
-def unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> Choice:
+def unguided_coupling(
+    source: HostPoints, target: HostPoints, sigma: float, on_host: bool
+) -> Choice:
     """The coupling that the rounds start from, when nothing guides them.
 
     Any start leads to the same bridge. But with little noise, random pairs make paths that cross
@@ -59,9 +61,8 @@ def unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> C
     widest = max(np.max(x.std(0) * y.std(0)), _widest_spread(x) * _widest_spread(y))
     if sigma**2 >= 0.5 * widest:
         return Choice(IndependentCoupling(), "sigma mixes the samples anyway")
-    coupling = EntropicCoupling(
-        epsilon=max(sigma**2, 0.05 * _contrast(x, y)), block=_block(source, target)
-    )
+    kind = HostCoupling if on_host else EntropicCoupling
+    coupling = kind(epsilon=max(sigma**2, 0.05 * _contrast(x, y)), block=_block(source, target))
     return Choice(coupling, "at this sigma, random pairs would cross too much to learn")
 
 

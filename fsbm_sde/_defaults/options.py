@@ -57,19 +57,24 @@ class Options(TypedDict, total=False):
             unless `conditions` name them. Conditions always keep their shares.
         trust_pairs: Whether to learn from every pair. By default, those in `history.suspect_pairs`
             are left out, and so are all if they teach nothing.
+        closed_form: Whether to try a mixture of Gaussian bridges, which needs no network or
+            solver. It serves the plain bridge: no prior, costs, routes, `coupling` or conditions,
+            a Markov drift, 500 or more rows a side and at most 128 columns. Each direction keeps it
+            if it arrives well, or better than the network. By default True, unless you pass
+            `network`, `optimiser`, `steps` or `early_stopping`.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
-        solver: A Diffrax solver. By default `diffrax.Heun()`.
+        solver: A Diffrax solver. By default `diffrax.Heun()`. A closed form is drawn from exactly,
+            unless you pass this or `solver_steps`.
         solver_steps: Its steps. By default 32; 48 with guidance, 64 with a hold, and 96 for exact
             bridges under costs.
-        rounds: Rounds, which train forward and backward in turn. By default 4 for a Markov drift
-            without routes, and 2 otherwise. With a prior or costs and no keypoints, they go on
-            while the pairing changes: from 2 to 10.
+        rounds: Rounds, which train forward and backward in turn. By default 2. A Markov drift
+            without routes goes on while its pairing changes: to 4, or with a prior or costs to 10.
         steps: The most matching steps in a round. By default 1,500, or 3,000 for exact bridges in
             up to 4 dimensions. Brownian bridges get 750 below 128 rows, and 300 below 32
             or the number of columns; and 100 where pairs teach a map that leaves nothing to learn.
-        batch_size: Bridges in a matching step. By default 256.
+        batch_size: Bridges in a matching step. By default 256, or 1,024 for each accelerator.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
             down to 4,096 where splines are fitted, and at most 8,192 for exact bridges. Fewer for
             under 256 rows of many columns.
@@ -103,6 +108,7 @@ class Options(TypedDict, total=False):
     drift: Literal["markov", "anchored", "remainder", "routed"] | None
     shares: Literal["source", "target"] | None
     trust_pairs: bool | None
+    closed_form: bool | None
     network: Callable[..., Any] | None
     optimiser: optax.GradientTransformation | None
     solver: diffrax.AbstractSolver | None

@@ -46,6 +46,8 @@ class Settings:
     structure: Structure | None
     watches_pairing: bool
     stops_when_settled: bool
+    tries_closed_form: bool
+    always_steps: bool
     early_stopping: bool
     mesh: Mesh | None
     reasons: dict[str, str]
@@ -76,6 +78,8 @@ class Settings:
             "mixes",
             "watches_pairing",
             "stops_when_settled",
+            "tries_closed_form",
+            "always_steps",
         ):
             del values[follows_from_others]
         values["spline_steps"] = self.bridge_fitter.spline_steps

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, cast
 
 import diffrax
-import optax
 
 from .._arrays.checks import check_type
 from .._arrays.devices import as_mesh
@@ -15,6 +14,7 @@ from .._coupling.in_units import coupling_in_units
 from .._coupling.mapped import MappedCoupling
 from .._coupling.route_plan import with_enough_times
 from .._coupling.scaling import HostCoupling
+from .._matching.optimiser import as_optimiser
 from .._objective.bridge_fit import BridgeFitter
 from .._objective.guidance import DistanceGuidance
 from .._objective.in_units import problem_in_units
@@ -30,6 +30,7 @@ from .._sde.solve import solver_fields
 from . import sizes
 from .bridges import exact_bridges, slopes
 from .choices import Choice, Choices
+from .closed_form import tries_closed_form
 from .coupling import (
     asked_shares,
     coupling_for_many_sets,
@@ -119,9 +120,8 @@ def settle(
     choices, dim = Choices(options), source.shape[1]
     given, has_routes = choices.given, keypoints is not None and keypoints.are_routes
     check_type(given.get("coupling"), "coupling", AbstractCoupling, "EntropicCoupling()")
-    check_type(
-        given.get("optimiser"), "optimiser", optax.GradientTransformation, "optax.adam(1e-3)"
-    )
+    if "optimiser" in given:
+        given["optimiser"] = as_optimiser(given["optimiser"])
     shares = asked_shares(given, pairs is not None, has_routes)
     if units.sigma is None:
         sigma = usual_sigma(source, target, None if pairs is None else pairs.error)
@@ -156,16 +156,21 @@ def settle(
     if is_exact:
         fitter = choices.note("slopes", slopes(fitter, form, source, target))
 
+    # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
+    follows_pairs = pairs is not None and (drift.sees_start or "drift" in given)
+    is_plain = problem.is_brownian and drift is Markov and not (has_routes or follows_pairs)
+    is_plain = is_plain and defaults >= 8 and "coupling" not in given
+    closed_form = tries_closed_form(given, is_plain and not split.has_groups, source, target)
+
     def coupling() -> Choice:
         if keypoints is not None and has_routes:
             return coupling_for_routes(keypoints, float(problem.sigma))
-        # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
-        if pairs is not None and (drift.sees_start or "drift" in given):
+        if pairs is not None and follows_pairs:
             return coupling_for_pairs(shares, pairs.lesson)
         if problem.is_brownian and split.has_many_sets:
             return coupling_for_many_sets(source, target, float(problem.sigma))
         if problem.is_brownian or not follows_prior:
-            return unguided_coupling(source, target, float(problem.sigma))
+            return unguided_coupling(source, target, float(problem.sigma), on_host=defaults >= 8)
         if hold is not None:
             return Choice(IndependentCoupling(), "a hold forgets the pairing anyway")
         return coupling_for_prior(source, target, fitter, form, split.has_many_sets)
@@ -186,6 +191,8 @@ def settle(
     found = structure(source, target, problem.is_brownian) if has_structure else Choice(None, "")
     static = None if drift is Router else choices.take("coupling", coupling())
     parts["coupling"] = None if static is None else type(static).__name__
+    if isinstance(static, HostCoupling):  # It is the same plan.
+        parts["coupling"] = "EntropicCoupling"
     if "coupling" in given:
         static = coupling_in_units(given["coupling"], units.lengths)
     if isinstance(static, MappedCoupling) and lesson is not None:
@@ -209,7 +216,7 @@ def settle(
         solver_steps=choices.count("solver_steps", sizes.solver_steps(problem, hold, is_exact)),
         rounds=choices.count("rounds", rounds, least=2),
         steps=steps,
-        batch_size=choices.count("batch_size", sizes.BATCH_SIZE),
+        batch_size=choices.count("batch_size", sizes.batch_size(fitter.mesh, defaults >= 8)),
         bridges=choices.count(
             "bridges", sizes.bridges(problem, rows, dim, is_exact, follows_rows), least=2
         ),
@@ -219,7 +226,9 @@ def settle(
         mixes=follows_prior and hold is None and sizes.mixes(problem, dim),
         structure=choices.note("baseline", found),
         watches_pairing=watches_pairing,
-        stops_when_settled="rounds" not in given,
+        stops_when_settled="rounds" not in given and (watches_pairing or is_plain),
+        tries_closed_form=choices.note("closed_form", closed_form),
+        always_steps="solver" in given or "solver_steps" in given,
         early_stopping=bool(given.get("early_stopping", True)),
         mesh=fitter.mesh,
         reasons=choices.reasons,

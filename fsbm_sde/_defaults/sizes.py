@@ -3,8 +3,10 @@
 import functools
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
+from .._arrays.devices import accelerators
 from .._matching.correlation import MOST_DIM_FOR_MIXING
 from .._matching.optimiser import adamw_with_cosine_decay
 from .._objective.problem import PathProblem
@@ -15,8 +17,14 @@ from .._sde.networks import ResidualMLP, SpanNetwork, usual_shape
 from .._sde.priors import Brownian
 from .choices import Choice
 
-BATCH_SIZE = Choice(256, "small enough for a CPU's cache")
+CPU_BATCH_SIZE = 256
 _FEW_ROWS = 256
+
+
+def batch_size(mesh: Mesh | None, follows_device: bool) -> Choice:
+    if follows_device and (count := accelerators(mesh)):
+        return Choice(1024 * count, "1,024 for each accelerator")
+    return Choice(CPU_BATCH_SIZE, "small enough for a CPU's cache")
 
 
 def steps(exact_bridges: bool, dim: int, rows: int | None, ends_on_map: bool) -> Choice:
@@ -49,7 +57,7 @@ def rounds(
         return Choice(2, "a hold leaves no pairing to refine")
     if watches_pairing:
         return Choice(10, "the most, unless the pairing settles sooner")
-    return Choice(4, "each round refines the last one's pairing")
+    return Choice(4, "the most; each round refines the last one's pairing")
 
 
 def bridges(

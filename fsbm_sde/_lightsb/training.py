@@ -16,9 +16,9 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays.checks import DivergenceError
-from .._arrays.distances import nearest, spread
+from .._arrays.distances import spread
 from .._arrays.random import host_rng
-from .._arrays.seeding import kmeans_seeds
+from .._arrays.seeding import kmeans_labels
 from .._arrays.types import HostPoints, Points, Scalar
 from .potential import Potential
 
@@ -26,7 +26,7 @@ _BATCH = 256
 _MATCHING_TIMES = 8  # The pairs of a batch share this many times.
 _SUBSET_ROWS = 4096  # Enough to place the components, and to check the result.
 # In standard units. Without a floor, the likelihood of a repeated value is unbounded.
-_LEAST_VARIANCE = 1e-5
+LEAST_VARIANCE = 1e-5
 # The mean squared error of the output columns' means and spreads, in standard units.
 _MOST_MARGINAL_ERROR = 0.25
 
@@ -71,10 +71,10 @@ def fit_potential(
     y, target_scales = _standardise(target, sigma)
     epsilon = sigma**2 / (source_scales * target_scales)
     subset = y[rng.permutation(len(y))[:_SUBSET_ROWS]]
-    labels = _cluster(subset * target_scales, components, rng)
+    labels = kmeans_labels(subset * target_scales, components, rng)
     parameters, frame = _initialise(subset, labels, components, epsilon)
     potential, error = _train(
-        parameters, frame, x, y, loop_key, np.int32(steps), np.float32(learning_rate), method
+        parameters, frame, x, y, loop_key, steps, np.float32(learning_rate), method
     )
     if not float(error) <= _MOST_MARGINAL_ERROR:
         symptom = (
@@ -108,18 +108,7 @@ def _standardise(x: HostPoints, sigma: float) -> tuple[HostPoints, Float[np.ndar
     return ((x - x.mean(0, dtype=np.float64)) / scales).astype(np.float32), scales
 
 
-def _cluster(y: HostPoints, count: int, rng: np.random.Generator) -> Int[np.ndarray, " n"]:
-    """K-means labels."""
-    first = int(rng.integers(len(y), size=count)[0])
-    centres = y[kmeans_seeds(y, min(count, len(y)), first=first, trials=4, rng=rng)]
-    for _ in range(8):
-        labels, _ = nearest(y, centres)
-        for label in np.unique(labels):
-            centres[label] = y[labels == label].mean(0)
-    return nearest(y, centres)[0]
-
-
-def _gaussian_slope(variance: np.ndarray | float, epsilon: np.ndarray) -> np.ndarray:
+def gaussian_slope(variance: np.ndarray | float, epsilon: np.ndarray) -> np.ndarray:
     """The slope S of the bridge from N(0, 1) to N(0, variance): the root of S² + εS = variance."""
     return 2 * variance / (np.sqrt(epsilon**2 + 4 * variance) + epsilon)
 
@@ -131,14 +120,14 @@ def _initialise(
     members = (labels == np.arange(count)[:, None]).astype(np.float64)
     sizes = np.maximum(members.sum(1), 1)
     means = members @ y / sizes[:, None]
-    variances = ((y - means[labels]) ** 2).mean(0, keepdims=True) + _LEAST_VARIANCE
-    log_slopes = np.log(_gaussian_slope(variances, epsilon)).repeat(count, 0)
+    variances = ((y - means[labels]) ** 2).mean(0, keepdims=True) + LEAST_VARIANCE
+    log_slopes = np.log(gaussian_slope(variances, epsilon)).repeat(count, 0)
     parameters = _to_float32(np.zeros(count), means, log_slopes)
     frame = _to_float32(
-        _gaussian_slope(1.0, epsilon) * means,
+        gaussian_slope(1.0, epsilon) * means,
         np.log(sizes / len(y)),
         variances,
-        _gaussian_slope(_LEAST_VARIANCE, epsilon),
+        gaussian_slope(LEAST_VARIANCE, epsilon),
         epsilon,
     )
     return _Parameters(*parameters), _Frame(*frame)
@@ -187,14 +176,14 @@ def _matching_loss(potential: Potential, x: Points, y: Points, key: PRNGKeyArray
 LOSSES = {"likelihood": _likelihood_loss, "matching": _matching_loss}
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(jax.jit, static_argnames=("steps", "method"))
 def _train(
     parameters: _Parameters,
     frame: _Frame,
     x: Points,
     y: Points,
     key: PRNGKeyArray,
-    steps: Int[Array, ""],
+    steps: int,
     learning_rate: Scalar,
     method: str,
 ) -> tuple[Potential, Scalar]:
@@ -212,12 +201,12 @@ def _train(
     def step(index: Int[Array, ""], state: tuple) -> tuple:
         parameters, moments = state
         updates, moments = adam.update(jax.grad(loss)(parameters, jr.fold_in(key, index)), moments)
-        progress = index.astype(jnp.float32) / steps.astype(jnp.float32)
+        progress = index.astype(jnp.float32) / steps
         rate = learning_rate * jnp.minimum(20 * progress, 1) * jnp.cos(jnp.pi / 2 * progress) ** 2
         return jax.tree.map(lambda old, update: old - rate * update, parameters, updates), moments
 
     initial = (parameters, adam.init(parameters))
-    parameters, _ = jax.lax.fori_loop(np.int32(0), steps, step, initial)
+    parameters, _ = jax.lax.fori_loop(0, steps, step, initial)
     potential = _to_potential(parameters, frame)
     means, variances = potential.mean_and_variance(x[:: 1 + len(x) // _SUBSET_ROWS])
     spreads = jnp.sqrt(jnp.maximum(means.var(0) + variances.mean(0), 0))

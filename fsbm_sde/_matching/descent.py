@@ -1,6 +1,7 @@
 """The compiled gradient descent on the matching loss."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,10 +11,11 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._arrays.compilation import HotLoop
 from .._arrays.devices import replicate, shard_rows
+from .._arrays.precision import usual_products
 from .._arrays.types import AnyArray, Scalar
 from .._objective.matching_loss import matching_loss
 from .._paths.bridge import GaussianBridge
@@ -27,7 +29,6 @@ Weights = Float[Array, " weights"]
 # The weights, the optimiser's state, and the sums over the steps of the weights and of the loss.
 _Carry = tuple[Weights, PyTree, Weights, Scalar]
 
-_PATIENCE = 4  # Validations in a row with no network worth keeping, after which the round ends.
 _FAR = 2.0  # A mean square of the standardised position.
 _VALIDATION_BLOCK = 2048  # Rows scored at once. Larger products run nearer the peak.
 
@@ -41,55 +42,39 @@ class Examples(eqx.Module):
     sigma: Scalar
 
 
-class _Progress(NamedTuple):
-    check: Int[Array, ""]
-    weights: Weights
-    optimiser_state: PyTree
-    kept: Weights
-    helps: Bool[Array, ""]
-    best_scores: Float[Array, " batches"]
-    last_good_check: Int[Array, ""]
-    losses: Float[Array, "checks 2"]
+class Stretch(NamedTuple):
+    """The steps from one validation to the next.
 
+    Attributes:
+        latest: The network after them.
+        state: The optimiser's.
+        average: The mean network over the steps, which is free of the jitter of any one of them.
+        loss: The steps' mean loss.
+        scores: The loss of `average` on each batch of held-back rows; then the baseline's alone.
+    """
 
-class Descended(NamedTuple):
-    """The network, whether it beats the baseline alone, the losses, and how many were made."""
-
-    network: Network
-    helps: Bool[AnyArray, ""]
-    losses: Float[AnyArray, "checks 2"]
-    checks: Int[AnyArray, ""]
-
-
-def _clearly_below(
-    a: Float[Array, " batches"], b: Float[Array, " batches"], errors: float
-) -> Bool[Array, ""]:
-    """Whether losses on the same batches differ by more than this many standard errors."""
-    return jnp.mean(b - a) > errors * jnp.std(b - a) / len(a) ** 0.5
+    latest: Network
+    state: PyTree
+    average: Network
+    loss: Scalar
+    scores: Float[AnyArray, "2 batches"]
 
 
 @HotLoop
 def descend(
     network: Network,
+    state: PyTree,
     examples: Examples,
     batches: Minibatches,
+    check: Int[AnyArray, ""],
     optimiser: optax.GradientTransformation,
-    early_stopping: bool,
-    persists: bool,
     mesh: Mesh | None,
-) -> Descended:
-    """Descends on the matching loss.
-
-    It keeps the latest network that clearly beats the baseline on held-back rows and is not
-    clearly worse than an earlier one. The very best score would reward lucky noise.
-
-    With `persists`, a network that has helped once gets all its steps. On noisy examples it gains
-    on the last round's only once the rate is low.
-    """
+) -> Stretch:
+    """Descends on the matching loss up to this check, in a loop of fixed length."""
     trainable, structure = eqx.partition(network, eqx.is_inexact_array)
     first, unravel = ravel_pytree(trainable)
-    optimiser = on_vector(optimiser, unravel)
-    checks, batch = batches.times.shape
+    update = on_vector(optimiser, unravel).update
+    batch = batches.times.shape[1]
 
     def rebuild(weights: Weights) -> Network:
         return eqx.combine(unravel(weights), structure)
@@ -116,9 +101,9 @@ def descend(
             groups = inputs.reshape(-1, batches.group, inputs.shape[1])
             wanted = wanted - jax.vmap(restoring)(shared, groups).reshape(inputs.shape)
             seen = jax.vmap(type(features).at)(features, ts)
-            outputs = jax.vmap(cheapest_form(rebuild(weights), batch))(
-                ts, jnp.hstack([inputs, seen])
-            )
+            with usual_products():
+                form = cheapest_form(rebuild(weights), batch)
+                outputs = jax.vmap(form)(ts, jnp.hstack([inputs, seen]))
             # One unit for all coordinates, so that effort goes where the errors are large.
             unit = jnp.sqrt(jnp.mean(baseline.scatter**2, axis=1, keepdims=True))
             if baseline.shapes is not None:
@@ -135,47 +120,28 @@ def descend(
         together = max(_VALIDATION_BLOCK // batch, 1)
         return jax.lax.map(lambda each: loss(weights, *each), held_back, batch_size=together)
 
-    def until_next_check(progress: _Progress) -> _Progress:
-        loss, steps = loss_at(batches.times[progress.check]), batches.counts[progress.check]
+    loss, steps = loss_at(batches.times[check]), batches.counts[check]
 
-        def take_step(index: Int[Array, ""], carry: _Carry) -> _Carry:
-            weights, state, total, total_loss = carry
-            window = batches.windows[progress.check, index]
-            rows = jax.lax.dynamic_slice_in_dim(batches.rows, window[0], batch)
-            noise = jax.lax.dynamic_slice_in_dim(batches.noise, window[1], batch)
-            noise = jnp.where(batches.noise[window[2]][None] < 0, -noise, noise)
-            (value, _), gradients = jax.value_and_grad(loss, has_aux=True)(weights, rows, noise)
-            updates, state = optimiser.update(gradients, state, weights)
-            weights = weights + jnp.asarray(updates)
-            return weights, state, total + weights, total_loss + value
-
-        zeros = jnp.zeros_like(first)
-        carry = (progress.weights, progress.optimiser_state, zeros, jnp.float32(0))
-        weights, state, total, total_loss = jax.lax.fori_loop(0, steps, take_step, carry)
-        # The mean over the steps is free of the jitter of any one of them.
-        average = total / steps
-        scores, alone = validate(average)
-        is_best = scores.mean() < progress.best_scores.mean()
-        helps = _clearly_below(scores, alone, 2.0)
-        keep = (helps & ~_clearly_below(progress.best_scores, scores, 1.0)) | (not early_stopping)
-        return _Progress(
-            check=progress.check + 1,
-            weights=weights,
-            optimiser_state=state,
-            kept=jnp.where(keep, average, progress.kept),
-            helps=progress.helps | keep,
-            best_scores=jnp.where(is_best, scores, progress.best_scores),
-            last_good_check=jnp.where(keep | is_best, progress.check, progress.last_good_check),
-            losses=progress.losses.at[progress.check].set([total_loss / steps, scores.mean()]),
+    def take_step(carry: _Carry, index: Int[Array, ""]) -> tuple[_Carry, None]:
+        (weights, state, total, total_loss), window = carry, batches.windows[check, index]
+        rows = jax.lax.dynamic_slice_in_dim(batches.rows, window[0], batch)
+        noise = jax.lax.dynamic_slice_in_dim(batches.noise, window[1], batch)
+        noise = jnp.where(batches.noise[window[2]][None] < 0, -noise, noise)
+        (value, _), gradients = jax.value_and_grad(loss, has_aux=True)(weights, rows, noise)
+        updates, state = update(
+            gradients, state, weights, value=value, value_fn=lambda w: loss(w, rows, noise)[0]
         )
+        weights = weights + jnp.asarray(updates)
+        taken = (weights, state, total + weights, total_loss + value)
+        if batches.are_even:
+            return taken, None
+        return jax.tree.map(functools.partial(jnp.where, index < steps), taken, carry), None
 
-    def goes_on(progress: _Progress) -> Bool[Array, ""]:
-        patient = progress.check - progress.last_good_check <= _PATIENCE
-        patient |= persists & progress.helps
-        return (progress.check < checks) & patient & jnp.isfinite(progress.losses).all()
-
-    start, unscored = jnp.int32(0), jnp.full(len(batches.validation_rows), jnp.inf, jnp.float32)
-    state, losses = optimiser.init(first), jnp.zeros((checks, 2), jnp.float32)
-    progress = _Progress(start, first, state, first, jnp.bool(False), unscored, start, losses)
-    end = jax.lax.while_loop(goes_on, until_next_check, progress)
-    return replicate(Descended(rebuild(end.kept), end.helps, end.losses, end.check), mesh)
+    carry = (first, state, jnp.zeros_like(first), jnp.float32(0))
+    indices = jnp.arange(batches.windows.shape[1])
+    (weights, state, total, total_loss), _ = jax.lax.scan(take_step, carry, indices)
+    average = total / steps
+    scores = jnp.stack(validate(average))
+    return replicate(
+        Stretch(rebuild(weights), state, rebuild(average), total_loss / steps, scores), mesh
+    )

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from .._arrays.checks import DivergenceError
-from .._arrays.devices import to_host
+from .._arrays.devices import to_devices, to_host
 from .._objective.problem import PathProblem
 from .._paths.bridge import GaussianBridge
 from .._paths.hold import GATHERING
@@ -22,6 +22,8 @@ from .baseline import measure_baseline
 from .descent import Examples, descend
 from .minibatches import Minibatches
 from .mixing import with_mixing
+from .optimiser import first_state
+from .stopping import Keeper
 from .structure import Structure, with_structure
 
 _WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
@@ -92,26 +94,43 @@ class DriftRegression:
         bridges, sigma = self.examples.bridges, float(self.examples.sigma)
         return with_structure(self.plain, bridges, sigma, self.structure, has_network)
 
+    def _on_devices(self, network: Network, schedule: Schedule, batches: Minibatches) -> tuple:
+        network = to_host(network)
+        state = to_host(first_state(schedule.optimiser, network))
+        return to_devices((network, state, self.examples, batches), schedule.mesh)
+
     def compile(self, network: Network, schedule: Schedule) -> None:
         """Prepares `solve` for any problem of these shapes."""
         batches = self._minibatches(schedule, np.random.default_rng(0))
-        options = (schedule.optimiser, schedule.early_stopping, schedule.sampled, schedule.mesh)
-        descend.compile(to_host(network), self.examples, batches, *options)
+        arguments = self._on_devices(network, schedule, batches)
+        descend.compile(*arguments, np.array(0, np.int32), schedule.optimiser, schedule.mesh)
 
     def solve(self, network: Network, schedule: Schedule, rng: np.random.Generator) -> Regressed:
         """Descends from `network` on the examples that are not held back."""
         batches = self._minibatches(schedule, rng)
-        options = (schedule.optimiser, schedule.early_stopping, schedule.sampled, schedule.mesh)
-        result = to_host(descend(to_host(network), self.examples, batches, *options))
-        losses = result.losses[: result.checks]
-        if not np.isfinite(losses).all() or losses[-1, 0] > _WORSE_THAN_NOTHING:
+        keeper, losses = Keeper(network, schedule.early_stopping, schedule.sampled), []
+        network, state, *problem = self._on_devices(network, schedule, batches)
+        while len(losses) < len(batches.counts) and not keeper.is_done:
+            check = np.array(len(losses), np.int32)
+            stretch = descend(network, state, *problem, check, schedule.optimiser, schedule.mesh)
+            network, state = to_devices((stretch.latest, stretch.state), schedule.mesh)
+            loss, (scores, alone) = to_host((stretch.loss, stretch.scores))
+            losses.append([loss, scores.mean()])
+            if not np.isfinite(losses[-1]).all():
+                break
+            keeper.offer(stretch.average, scores, alone)
+        if not np.isfinite(losses).all() or losses[-1][0] > _WORSE_THAN_NOTHING:
             raise DivergenceError(
-                f"The matching loss diverged to {losses[-1, 0]:.3g}. Lower the "
+                f"The matching loss diverged to {losses[-1][0]:.3g}. Lower the "
                 "optimiser's learning rate, and check that the network's outputs are finite."
             )
-        steps = int(batches.counts[: result.checks].sum())
-        baseline = self.final_baseline(bool(result.helps))
-        return Regressed(result.network, baseline, result.helps, losses, steps)
+        return Regressed(
+            to_host(keeper.network),
+            self.final_baseline(keeper.helps),
+            np.array(keeper.helps),
+            np.array(losses),
+            int(batches.counts[: len(losses)].sum()),
+        )
 
     def _minibatches(self, schedule: Schedule, rng: np.random.Generator) -> Minibatches:
         dim, batch = self.examples.bridges.start.shape[1], schedule.batch_size

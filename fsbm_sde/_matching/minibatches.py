@@ -19,8 +19,8 @@ class Minibatches(eqx.Module):
     """All of a round's randomness, drawn beforehand: drawing it step by step is far slower.
 
     A step reads a window of `rows` and a window of `noise`, and flips the noise's columns by the
-    signs of one more of its rows. `counts` says how many of its windows each check uses. Each
-    `group` rows in a batch have one time, and so share the baseline's tables.
+    signs of one more of its rows. `counts` says how many of its windows each check uses: all, if
+    they `are_even`. Each `group` rows in a batch have one time, and share the baseline's tables.
     """
 
     rows: Int[AnyArray, " bank"]
@@ -32,6 +32,7 @@ class Minibatches(eqx.Module):
     validation_noise: Float[AnyArray, "batches batch dim"]
     validation_times: Float[AnyArray, " batch"]
     group: int = eqx.field(static=True)
+    are_even: bool = eqx.field(static=True)
 
     @classmethod
     def draw(
@@ -70,6 +71,7 @@ class Minibatches(eqx.Module):
             rng.standard_normal((batches, batch, dim), np.float32),
             times[0].astype(np.float32),
             group,
+            steps % checks == 0,
         )
 
     def judged_from(self, time: float) -> "Minibatches":

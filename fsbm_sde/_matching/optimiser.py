@@ -1,8 +1,9 @@
 """Optimisers over one flat vector of weights, which compiles and runs faster than a tree."""
 
 import functools
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,23 +24,71 @@ def adamw_with_cosine_decay(steps: int, rate: float) -> optax.GradientTransforma
     return _Elementwise(*optax.adamw(schedule, b2=0.99, weight_decay=0.01))
 
 
+def _extra_arguments(update: Callable[..., Any]) -> Callable[..., Any]:
+    """An update that takes what line searches and plateau schedules need, and may ignore it."""
+
+    def with_extras(gradients: Any, state: Any, weights: Any, **extras: Any) -> tuple[Any, Any]:
+        parameters = inspect.signature(update).parameters
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        extras |= {"grad": gradients}
+        wanted = {name: v for name, v in extras.items() if takes_any or name in parameters}
+        return update(gradients, state, weights, **wanted)
+
+    return with_extras
+
+
 def first_update(optimiser: optax.GradientTransformation, network: Any) -> tuple[Any, Any]:
     """A function that takes one step, and weights for it: together they identify the optimiser."""
-    weights = jnp.ones(2)
+    weights, update = np.ones(2, np.float32), _extra_arguments(optimiser.update)
     if not isinstance(optimiser, _Elementwise):
         weights = jax.tree.map(np.ones_like, eqx.filter(network, eqx.is_inexact_array))
-    return lambda w: optimiser.update(w, optimiser.init(w), w), weights
+    extras = {"value": np.float32(1), "value_fn": lambda w: jnp.sum(ravel_pytree(w)[0] ** 2)}
+    return lambda w: update(w, optimiser.init(w), w, **extras), weights
 
 
-def on_vector(
-    optimiser: optax.GradientTransformation, unravel: Callable[[Any], Any]
-) -> optax.GradientTransformation:
-    """The optimiser, for flat weights. A user's still sees the tree, which masks and Muon need."""
-    if isinstance(optimiser, _Elementwise):
+def as_optimiser(optimiser: Any) -> optax.GradientTransformation:
+    """Some of Optax's own, such as `MultiSteps`, are objects with the same two methods."""
+    if isinstance(optimiser, optax.GradientTransformation):
         return optimiser
+    if not all(callable(getattr(optimiser, name, None)) for name in ("init", "update")):
+        raise ValueError(
+            f"`optimiser` is a {type(optimiser).__name__}. Pass one such as `optax.adam(1e-3)`."
+        )
+    return optax.GradientTransformation(optimiser.init, optimiser.update)
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        updates, state = optimiser.update(unravel(updates), state, unravel(params))
+
+def check_optimiser(optimiser: optax.GradientTransformation, network: Any) -> None:
+    if isinstance(optimiser, _Elementwise):
+        return
+    try:
+        jax.eval_shape(*first_update(optimiser, network))
+    except Exception as error:
+        raise ValueError(
+            f"`optimiser` failed on its first step: {type(error).__name__}: {error}\nIt gets the "
+            "gradients, the weights, `value`, `grad` and `value_fn`. Pass one that needs no more."
+        ) from error
+
+
+class OnVector(NamedTuple):
+    init: Callable[[Any], Any]
+    update: Callable[..., tuple[Any, Any]]
+
+
+def on_vector(optimiser: optax.GradientTransformation, unravel: Callable[[Any], Any]) -> OnVector:
+    """The optimiser, for flat weights. A user's still sees the tree, which masks and Muon need."""
+    on_tree = _extra_arguments(optimiser.update)
+    if isinstance(optimiser, _Elementwise):
+        return OnVector(optimiser.init, on_tree)
+
+    def update(gradients: Any, state: Any, weights: Any, value: Any, value_fn: Any) -> Any:
+        extras = {"value": value, "value_fn": lambda tree: value_fn(ravel_pytree(tree)[0])}
+        updates, state = on_tree(unravel(gradients), state, unravel(weights), **extras)
         return ravel_pytree(updates)[0], state
 
-    return optax.GradientTransformation(lambda params: optimiser.init(unravel(params)), update)
+    return OnVector(lambda weights: optimiser.init(unravel(weights)), update)
+
+
+@eqx.filter_jit
+def first_state(optimiser: optax.GradientTransformation, network: Any) -> Any:
+    weights, unravel = ravel_pytree(eqx.filter(network, eqx.is_inexact_array))
+    return on_vector(optimiser, unravel).init(weights)

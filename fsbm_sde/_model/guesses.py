@@ -5,7 +5,15 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_host
+from .._arrays.devices import (
+    block_rows,
+    map_blocks,
+    outputs_stay,
+    replicate,
+    shard_rows,
+    to_devices,
+)
+from .._arrays.precision import exact_products
 from .._arrays.types import is_traced
 from .._pairing.law import PartnerLaw
 from .passage import Passage, Starts
@@ -14,6 +22,7 @@ _BLOCK, _DRAWS = 256, 16
 
 
 @eqx.filter_jit
+@exact_products
 def _block(
     law: PartnerLaw,
     passage: Passage,
@@ -39,14 +48,15 @@ def from_law(
     mesh: Mesh | None,
 ) -> Float[Array, "n draws dim"]:
     """With None for `draws`, the best guess alone. All numbers above 1 share a compilation."""
-    law, passage = (law, passage) if mesh is None else to_host((law, passage))
+    law, passage = to_devices((law, passage), mesh)
     each = draws if draws is None or draws == 1 else _DRAWS
     rows = starts.repeated(-(-(draws or 1) // _DRAWS))
     values = map_blocks(
         lambda block, key: _block(law, passage, block, each, key, mesh),
         rows,
-        block_rows(_BLOCK),
+        block_rows(_BLOCK, mesh),
         key,
         threads=mesh is None and not is_traced(law, passage),
+        stays=outputs_stay(mesh),
     )
     return jnp.asarray(values.reshape(len(starts.x), -1, len(passage.far))[:, :draws])

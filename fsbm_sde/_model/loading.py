@@ -6,12 +6,25 @@ from collections.abc import Callable
 from typing import Any
 
 from .._arrays import storage
+from .._arrays.devices import to_devices
 from .._lightsb.model import LightSB
+from .._sde.guided import GuidedSDE
 from .._sde.leg_priors import on_leg
 from .._sde.priors import PriorLike, as_prior
 from .model import Model, map_sdes
 from .snapshots import SnapshotModel
 from .user_code import restore
+
+
+def _on_device(model: Model) -> Model:
+    """With its large arrays on the default device, so that no call has to send them again."""
+
+    def sent(sde: GuidedSDE) -> GuidedSDE:
+        names = ("network", "baseline", "anchoring", "closed_form")
+        parts = to_devices({name: getattr(sde.learned, name) for name in names}, None)
+        return dataclasses.replace(sde, learned=dataclasses.replace(sde.learned, **parts))
+
+    return dataclasses.replace(map_sdes(sent, model), laws=to_devices(model.laws, None))
 
 
 def load(
@@ -32,14 +45,16 @@ def load(
     """
     model, given = storage.read(path).get("model"), {"prior": prior, "network": network}
     if isinstance(model, Model):
-        return map_sdes(lambda sde: restore(sde, given, path), model)
+        return _on_device(map_sdes(lambda sde: restore(sde, given, path), model))
     if isinstance(model, SnapshotModel):
         legs = []
         for leg, start, end in zip(model.legs, model.times, model.times[1:], strict=False):
             parts = given | {
                 "prior": None if prior is None else on_leg(as_prior(prior), start, end)
             }
-            legs.append(map_sdes(functools.partial(restore, given=parts, path=path), leg))
+            legs.append(
+                _on_device(map_sdes(functools.partial(restore, given=parts, path=path), leg))
+            )
         return dataclasses.replace(model, legs=tuple(legs))
     if not isinstance(model, LightSB):
         raise ValueError(f"{path} holds no model. Pass a file that `save` wrote.")

@@ -60,6 +60,7 @@ class Model(eqx.Module):
         scan_kind: The solver's own field of that name, if you set it.
         laws: What pairs taught about a sample's partner, forward and backward; or None.
         scales: Where the sides differ in width, the unit of each of their columns; or None.
+        always_steps: Whether the solver runs even where a closed form allows exact draws.
     """
 
     forward: GuidedSDE | None
@@ -71,6 +72,7 @@ class Model(eqx.Module):
     scan_kind: str | None = eqx.field(static=True, default=None)
     laws: tuple[PartnerLaw, PartnerLaw] | None = None
     scales: tuple[Float[AnyArray, " _source"], Float[AnyArray, " _target"]] | None = None
+    always_steps: bool | None = eqx.field(static=True, default=None)
 
     def trajectories(
         self,
@@ -258,7 +260,7 @@ class Model(eqx.Module):
         return diffrax_terms(sde, self.sigma, float(last_start), brownian, start, key, condition)
 
     def grid(self, direction: Direction = "forward") -> Float[Array, " nodes"]:
-        """The steps that `transport` takes, in the direction's own time, for `diffrax.StepTo`."""
+        """The solver's steps, in the direction's own time, for `diffrax.StepTo`."""
         check_direction(direction)
         return jnp.asarray(step_grid(self.solver_steps))
 
@@ -313,6 +315,7 @@ class Model(eqx.Module):
             mesh=mesh,
             live=live,
             conditions=starts.conditions,
+            always_steps=bool(self.always_steps),
         )
         remedy = "Check that `x` is in the training data's units, or raise the solver's steps."
         check_finite(paths, "The simulation", remedy)
@@ -364,12 +367,16 @@ class Model(eqx.Module):
     def with_solver(
         self, solver: diffrax.AbstractSolver | None = None, steps: int | None = None
     ) -> "Model":
-        """The same model, simulated by another Diffrax solver or in another number of steps."""
+        """The same model, simulated by another Diffrax solver or in another number of steps.
+
+        A closed form then takes the solver's steps too, in place of its exact draws.
+        """
         name, scan_kind = (self.solver, self.scan_kind) if solver is None else solver_fields(solver)
         return dataclasses.replace(
             self,
             solver=name,
             scan_kind=scan_kind,
+            always_steps=True,
             solver_steps=self.solver_steps if steps is None else as_count(steps, "steps"),
         )
 

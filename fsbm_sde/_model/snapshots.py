@@ -15,7 +15,7 @@ from .._arrays import storage
 from .._arrays.checks import as_count, as_key, check_direction
 from .._arrays.columns import Columns
 from .._arrays.devices import Devices
-from .._arrays.types import AnyArray, Data, Direction, HostTimes, Point, is_traced
+from .._arrays.types import AnyArray, Data, Direction, HostTimes, Point
 from .._sde.terms import leg_terms
 from .bend import Bend
 from .model import END, Model, for_file
@@ -283,7 +283,8 @@ class SnapshotModel(eqx.Module):
                 found[leg + (direction == "forward")] = paths[:, 0]
                 found |= {place: paths[:, 1 + k] for k, place in enumerate(inside)}
         positions = [found[place] for place in wanted]
-        return (jnp if is_traced(positions) else np).stack(positions, axis=1)
+        are_on_host = all(isinstance(position, np.ndarray) for position in positions)
+        return (np if are_on_host else jnp).stack(positions, axis=1)
 
     def _draws(
         self,

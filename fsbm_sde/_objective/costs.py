@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.checks import as_positive
+from .._arrays.precision import exact_products
 from .._arrays.types import Point, Scalar, Time
 from .obstacles import SignedDistance, check_obstacle, signed_distance
 
@@ -26,6 +27,7 @@ class Crowd(eqx.Module):
     means: Float[Array, "group dim"]
     stds: Float[Array, "group dim"]
 
+    @exact_products
     def log_density(self, x: Point) -> Scalar:
         """log p_t(x), with p_t the mixture of the group's bridges."""
         # Expanded into products, so that no (group, group, dim) array is ever formed.

@@ -157,7 +157,7 @@ def sample_paths(
     """Narrow Gaussian bridges, each about one draw from its pair's exact bridge."""
     rng, (rows, dim) = host_rng(key), fitted.start.shape
     modes = np.linalg.inv(energy_modes(KNOTS)) @ fitted.bend / np.float32(problem.sigma)
-    groups = min(max(block_rows(16) // dim, 1), -(-rows // _GROUP))
+    groups = min(max(block_rows(16, mesh) // dim, 1), -(-rows // _GROUP))
     moves = _Moves.make(steps)
 
     def run(block: tuple[GaussianBridge, np.ndarray], key: PRNGKeyArray) -> GaussianBridge:

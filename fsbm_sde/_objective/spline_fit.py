@@ -214,7 +214,7 @@ def fit_splines(
         return GaussianBridge.brownian(x0, x1), None
     dim = x0.shape[1]
     journey = scalar(pace * np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2))
-    groups = min(max(block_rows(32) // dim, 1), -(-len(x0) // _GROUP))
+    groups = min(max(block_rows(32, mesh) // dim, 1), -(-len(x0) // _GROUP))
     time = scalar(anchor_time)
 
     def run(pairs: tuple[np.ndarray | None, ...], key: PRNGKeyArray) -> tuple[Array, Array, Array]:

@@ -12,11 +12,13 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays.checks import as_indices, as_times, check_same_dim
 from .._arrays.columns import Columns, as_matched, column_names, in_order, matched_names
 from .._arrays.convert import as_numbers, widened
+from .._arrays.precision import exact_products
 from .._arrays.types import AnyArray, Data, Point, Time, is_traced
 from .sightings import position_names, read_sightings
 from .tracks import Sightings, Track, differ_in_timing, on_one_grid, read_tracks
 
 
+@exact_products
 def interpolate(
     paths: Float[AnyArray, "k times dim"], ts: Float[AnyArray, " times"], t: ArrayLike
 ) -> tuple[Float[Array, "k dim"], Float[Array, "k dim"]]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
+from .._arrays.precision import exact_products
 from .._arrays.types import AnyArray, Time
 
 KNOTS = 12  # The inner knots of a fitted bridge.
@@ -36,6 +37,7 @@ def basis(t: Time, knots: int) -> tuple[Float[Array, " knots"], Float[Array, " k
     return ((a * h + b) * h + c) * h + d, (3 * a * h + 2 * b) * h + c
 
 
+@exact_products
 def combine_knots(
     weights: Float[Array, " knots"], values: Float[AnyArray, "*pairs knots dim"]
 ) -> Float[Array, "*pairs dim"]:

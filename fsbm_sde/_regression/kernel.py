@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays.distances import blocks, squared_distances
+from .._arrays.precision import exact_products
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Point
 
@@ -47,6 +48,7 @@ class Regression(eqx.Module):
         none = np.zeros((1, len(centre)))
         return cls.of(centre, 1.0, mean, linear, none, 0.0, none)
 
+    @exact_products
     def __call__(self, x: Point) -> Point:
         u = (x - self.centre) / self.scale
         squares = jnp.sum(u**2) - 2 * self.centres @ u + jnp.sum(self.centres**2, axis=1)

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.precision import exact_products, usual_products
 from .._arrays.storage import storable
-from .._arrays.types import AnyArray, Data, Point, Points, Time
+from .._arrays.types import AnyArray, Data, Point, Points, Time, is_traced
 from .anchoring import AbstractAnchoring, AbstractFrame
+from .closed_form import ClosedForm
 from .conditioning import Conditioning
 from .corrections import Shapes, SpanMixing
 from .encoding import Encoded
@@ -19,6 +21,10 @@ from .layout import Layout
 from .times import EDGE, look_up
 
 Network: TypeAlias = Callable[[Time, Float[Array, " in_size"]], Point]
+
+
+def _no_network(s: Time, x: Float[Array, " in_size"]) -> Point:
+    raise AssertionError("A skipped network is never run.")
 
 
 @storable
@@ -77,6 +83,7 @@ class Drift(eqx.Module):
     """The whole drift of one direction, prior included, in its own time s from 0 to 1.
 
     A network that did not beat the baseline on held-back rows would add only noise, and is skipped.
+    A `closed_form` takes the place of the network and of all the baseline but its mean.
     With a `layout`, the methods are in the user's units, and the parts in those of training.
     """
 
@@ -86,6 +93,7 @@ class Drift(eqx.Module):
     anchoring: AbstractAnchoring
     layout: Layout | None = None
     conditioning: Conditioning | None = None
+    closed_form: ClosedForm | None = None
 
     @property
     def input_size(self) -> int:
@@ -136,26 +144,41 @@ class Drift(eqx.Module):
         return self.layout.outward(drift, -offset / jnp.maximum(1 - s, EDGE))
 
     def _relative(self, s: Time, offset: Point, frame: AbstractFrame) -> Point:
+        if self.closed_form is not None:
+            return self.closed_form.drift(s, offset[None])[0]
         baseline = self.baseline.at(s)
+        if self.network is _no_network:
+            return baseline.restoring(offset / baseline.std)
+        # Beyond the bridges a network only guesses; the exact drift is the nearest bridge's.
+        inside = jnp.where(self.uses_network, jnp.clip(offset, baseline.low, baseline.high), offset)
+        inputs = inside / baseline.std
+        seen = jnp.concatenate([inputs, frame.features.at(s)])
+        with usual_products():
+            output = self.network(s, seen)
+        learned = jnp.where(self.uses_network, baseline.scatter * output.astype(offset.dtype), 0)
+        return baseline.restoring(inputs) + learned - baseline.stiffness * (offset - inside)
 
-        def with_network() -> Point:
-            # Beyond the bridges a network only guesses; the exact drift is the nearest bridge's.
-            inside = jnp.clip(offset, baseline.low, baseline.high)
-            inputs = inside / baseline.std
-            output = self.network(s, jnp.concatenate([inputs, frame.features.at(s)]))
-            learned = baseline.restoring(inputs) + baseline.scatter * output.astype(offset.dtype)
-            return learned - baseline.stiffness * (offset - inside)
+    def without_idle_parts(self, in_training: bool) -> "Drift":
+        """The same drift, less what it would not use.
 
-        return jax.lax.cond(
-            self.uses_network, with_network, lambda: baseline.restoring(offset / baseline.std)
-        )
+        Training keeps a skipped network, which costs less than a second compilation.
+        """
+        drift = self
+        if self.conditioning is not None:
+            drift = dataclasses.replace(drift, conditioning=self.conditioning.without_encoding())
+        is_skipped = not is_traced(self.uses_network) and not self.uses_network
+        if (is_skipped and not in_training) or self.closed_form is not None:
+            drift = dataclasses.replace(drift, network=_no_network)
+        return drift
 
+    @exact_products
     def __call__(self, s: Time, x: Point, frame: AbstractFrame) -> Point:
         travel = look_up(self.baseline.velocity, s) + frame.velocity(s)
         if self.layout is not None:
             travel = self.layout.outward(travel, self.layout.last - self.layout.first)
         return travel + self.relative(s, x - self.origin(s, frame), frame)
 
+    @exact_products
     def mean_over(self, s: Time, x: Point, frames: AbstractFrame) -> Point:
         """The mean drift of the bridges in these frames, given that one is at `x`."""
         baseline, x = self.baseline.at(s), self.inward(x)

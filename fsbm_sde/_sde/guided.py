@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._arrays.checks import as_key, as_time
+from .._arrays.precision import exact_products
 from .._arrays.storage import storable
 from .._arrays.types import Data, Direction, Point
 from .anchoring import AbstractFrame
@@ -61,6 +62,7 @@ class GuidedSDE(eqx.Module):
             s, x, self.frame(start, None if key is None else as_key(key), condition)
         )
 
+    @exact_products
     def frame(
         self, start: Point | None, key: PRNGKeyArray | None, condition: Data = None
     ) -> AbstractFrame:

@@ -50,6 +50,7 @@ class Readout(eqx.Module):
         ordered = jnp.sort(wanted)
         steps = jnp.sqrt(jnp.diff(ordered, prepend=ordered[0]))[None, :, None]
         noise = jr.normal(key, (len(solved), len(wanted), solved.shape[2]), solved.dtype)
-        motion = jnp.cumsum(steps * noise, axis=1)[:, jnp.searchsorted(ordered, wanted)]
+        places = jnp.searchsorted(ordered, wanted, method="scan_unrolled")
+        motion = jnp.cumsum(steps * noise, axis=1)[:, places]
         pinned = motion[:, len(edges) :] - line(motion[:, : len(edges)])
         return line(solved) + jnp.reshape(sigma, (1, 1, -1)) * pinned

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays.checks import as_key
 from .._arrays.devices import block_rows, map_blocks
+from .._arrays.precision import exact_products
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Point, Points, Scalar, Time
 from .._paths.footprint import CHECKED_TIMES, Footprint
@@ -126,6 +127,7 @@ class Router(AbstractAnchoring):
     sees_start: ClassVar[bool] = True
     input_vectors: ClassVar[int] = 5  # The offset, and the outline's four.
 
+    @exact_products
     def frame(self, start: Point, key: PRNGKeyArray | None) -> Itinerary:
         """Draws a destination for a particle that leaves from `start`, and then a way there."""
         key = as_key(key)

@@ -1,6 +1,7 @@
 """Simulates sets of particles, controlled or not."""
 
 import dataclasses
+from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -14,9 +15,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays.checks import as_count, as_key, as_sigma, as_times, check_finite
 from .._arrays.compilation import HotLoop
 from .._arrays.convert import as_model_input, as_samples
-from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows, to_host
+from .._arrays.devices import (
+    block_rows,
+    map_blocks,
+    outputs_stay,
+    replicate,
+    shard_rows,
+    to_devices,
+    to_host,
+)
 from .._arrays.types import AnyArray, Data, Points, Sigma, Time, is_traced
 from .anchoring import Markov
+from .closed_form import ClosedForm
 from .drift import Drift
 from .encoding import Encoded
 from .guided import GuidedSDE
@@ -31,6 +41,20 @@ from .times import step_grid
 SIMULATION_BLOCK = 1024
 
 
+def _exact_paths(
+    drift: Drift, sigma: Sigma, starts: Points, readout: Readout, key: PRNGKeyArray
+) -> Float[Array, "n times dim"]:
+    """Given its two ends, a path of the Schrödinger bridge is a Brownian bridge."""
+    # One draw serves both purposes, since each takes long to compile.
+    noise = jr.normal(key, (len(starts), starts.shape[1] + 1), jnp.float32)
+    uniform = jax.scipy.special.ndtr(noise[:, 0])
+    ends = cast(ClosedForm, drift.closed_form).ends(drift.inward(starts), uniform, noise[:, 1:])
+    if drift.layout is not None:
+        ends = jax.vmap(drift.layout.outward)(ends, jnp.zeros_like(ends))
+    at_nodes = jnp.stack([starts, ends], axis=1)[:, readout.nodes]
+    return readout(at_nodes, step_grid(1), sigma, jr.fold_in(key, 2))
+
+
 @HotLoop
 def simulate_block(
     drift: Drift,
@@ -42,10 +66,13 @@ def simulate_block(
     grid: Float[AnyArray, " nodes"],
     readout: Readout,
     key: PRNGKeyArray,
-    solver: diffrax.AbstractSolver,
+    solver: diffrax.AbstractSolver | None,
     mesh: Mesh | None,
 ) -> Float[Array, "n times dim"]:
-    """The compiled simulation. It knows no direction unless `live`, so both share one trace."""
+    """The compiled simulation. It knows no direction unless `live`, so both share one trace.
+
+    Without a solver, it draws from the drift's closed form.
+    """
     x, conditions, drawn = shard_rows((x, conditions, drawn), mesh)
     drift = dataclasses.replace(drift, network=cheapest_form(drift.network, len(x) * len(grid)))
     frames = drawn or drift.frames(x, conditions)
@@ -65,7 +92,11 @@ def simulate_block(
         frozen = jax.vmap(lambda point: prior(t, point))(y).astype(y.dtype)
         return relative + sign * (live_drift(prior, t, y) - frozen)
 
-    offsets = solve(field, sigma, x - origins(grid[0]), grid, readout, solver, key)
+    starts = x - origins(grid[0])
+    if solver is None:
+        offsets = _exact_paths(drift, sigma, starts, readout, key)
+    else:
+        offsets = solve(field, sigma, starts, grid, readout, solver, key)
     paths = offsets + jax.vmap(origins, out_axes=1)(readout.times)
     if (layout := drift.layout) is not None:
         landed = jax.vmap(jax.vmap(lambda point: layout.landing(point, sigma)))(paths)
@@ -90,31 +121,36 @@ def simulate_guided(
     live: bool = False,
     block: int | None = None,
     conditions: Encoded | None = None,
+    always_steps: bool = False,
+    in_training: bool = False,
 ) -> Float[AnyArray, "n times dim"]:
     """Paths at the direction's own times, in blocks unless the particles interact."""
-    grid = step_grid(steps)
+    is_exact = sde.learned.closed_form is not None and not always_steps
+    grid = step_grid(1 if is_exact else steps)
     readout = Readout.of(grid, own_times)
     live = live and depends_on_population(sde.prior)
     # Few distinct block sizes mean few compilations.
-    size = block or min(block_rows(SIMULATION_BLOCK), 1 << (len(x) - 1).bit_length())
+    size = block or min(block_rows(SIMULATION_BLOCK, mesh), 1 << (len(x) - 1).bit_length())
     sde = sde if mesh is None else to_host(sde)
+    learned, stepper = sde.learned.without_idle_parts(in_training), None if is_exact else solver
+    router = learned.anchoring if isinstance(learned.anchoring, Router) else None
+    # A router compiles slowly, so it stays out of a loop that compiles for each readout.
+    drift = learned if router is None else dataclasses.replace(learned, anchoring=Markov())
+    drift, router = to_devices(drift, mesh), to_devices(router, None)
 
     def run(
         rows: tuple[Float[AnyArray, "block dim"], Encoded | None], key: PRNGKeyArray
     ) -> Float[Array, "block times dim"]:
-        drift, interacting, drawn = sde.learned, sde if live else None, None
-        if drift.conditioning is not None:
-            drift = dataclasses.replace(drift, conditioning=drift.conditioning.without_encoding())
-        if isinstance(drift.anchoring, Router):
-            # A router compiles slowly, so it stays out of a loop that compiles for each readout.
-            drawn = to_host(draw_block(drift.anchoring, drift.inward(rows[0]), jr.fold_in(key, 1)))
-            drift = dataclasses.replace(drift, anchoring=Markov())  # Unused, and holds no array.
+        interacting, drawn = sde if live else None, None
+        if router is not None:
+            drawn = draw_block(router, learned.inward(rows[0]), jr.fold_in(key, 1))
         return simulate_block(
-            drift, drawn, interacting, sigma, *rows, grid, readout, key, solver, mesh
+            drift, drawn, interacting, sigma, *rows, grid, readout, key, stepper, mesh
         )
 
     threads = mesh is None and not is_traced(sde, sigma, readout)
-    return map_blocks(run, (x, conditions), len(x) if live else size, key, threads=threads)
+    size, stays = len(x) if live else size, outputs_stay(mesh) and not in_training
+    return map_blocks(run, (x, conditions), size, key, threads=threads, stays=stays)
 
 
 @eqx.filter_jit

@@ -1,13 +1,14 @@
 """Steps a Diffrax solver over a fixed grid of times."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import lineax
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays.types import AnyArray, Points, Sigma, Time
@@ -48,17 +49,35 @@ def _solver_name(solver: object) -> str:
 
 
 def build_solver(name: str, scan_kind: str | None) -> diffrax.AbstractSolver:
-    """Diffrax's own loop over a solver's stages has no forward derivative. These have both."""
     kind: Any = SOLVERS[name]
-    if not hasattr(kind, "scan_kind"):
-        return kind()
-    usual = "lax" if issubclass(SOLVERS[name], diffrax.AbstractSRK) else "bounded"
-    return kind(scan_kind=scan_kind or usual)
+    if issubclass(SOLVERS[name], diffrax.AbstractSRK):
+        return kind(scan_kind=scan_kind or "lax")  # Diffrax's default has no forward derivative.
+    return kind() if scan_kind is None else kind(scan_kind=scan_kind)
 
 
 def solver_fields(solver: object) -> tuple[str, str | None]:
     """All that `build_solver` needs to make this solver again."""
     return _solver_name(solver), getattr(solver, "scan_kind", None)
+
+
+def _runge_kutta_step(
+    tableau: diffrax.ButcherTableau,
+    drift: Callable[[Time, Points], Points],
+    before: Time,
+    after: Time,
+    y: Points,
+    noise: Points,
+) -> Points:
+    """One step by a solver's tableau. Diffrax's own loop over the stages holds conditionals."""
+    # Each of ours has two stages: one from the step's start, and one from a guess.
+    (reach,), fractions = tableau.a_lower[0].tolist(), np.float32([0, *tableau.c])
+
+    def stage(carry: tuple[Points, Points], inputs: Any) -> tuple[tuple[Points, Points], None]:
+        (point, total), (fraction, weight) = carry, inputs
+        move = (after - before) * drift(before + fraction * (after - before), point) + noise
+        return (y + reach * move, total + weight * move), None
+
+    return jax.lax.scan(stage, (y, y), (fractions, np.float32(tableau.b_sol)))[0][1]
 
 
 def solve(
@@ -89,16 +108,22 @@ def solve(
             brownian,
         ),
     )
+    is_plain = isinstance(solver, diffrax.AbstractERK) and solver.scan_kind is None
+    tableau: Any = cast(Any, solver).tableau if is_plain else None
     # Each node writes to the row of a time that asked for it, or to a spare row at the end.
     rows = jnp.full(len(grid), len(saved)).at[saved].min(jnp.arange(len(saved)))
 
     def advance(carry: _Carry, step: tuple[Time, Time, Int[Array, ""]]) -> tuple[_Carry, None]:
         y, state, record = carry
         before, after, row = step
-        y, _, _, state, _ = solver.step(terms, before, after, y, None, state, False)
+        if tableau is None:
+            y, _, _, state, _ = solver.step(terms, before, after, y, None, state, False)
+        else:
+            noise = jnp.broadcast_to(sigma, x.shape) * brownian.evaluate(before, after)
+            y = _runge_kutta_step(tableau, drift, before, after, y, noise)
         return (y, state, jax.lax.dynamic_update_index_in_dim(record, y, row, 0)), None
 
     record = jnp.broadcast_to(x, (len(saved) + 1, *x.shape))
-    carry = (x, solver.init(terms, grid[0], grid[1], x, None), record)
+    carry = (x, None if tableau else solver.init(terms, grid[0], grid[1], x, None), record)
     (_, _, record), _ = jax.lax.scan(advance, carry, (grid[:-1], grid[1:], rows[1:]))
     return readout(jnp.swapaxes(record[rows[saved]], 0, 1), grid, sigma, jr.fold_in(key, 2))

@@ -40,7 +40,7 @@ def _inspect(state: State, direction: int) -> tuple[Arrival, list[str]]:
         rows=min(len(measured.outputs), len(measured.goal)),
         auc=None if geometry is None else geometry.separations[0].auc,
     )
-    return arrival, list(Findings(turn, measured, names, bool(sde.learned.uses_network)))
+    return arrival, list(Findings(turn, measured, names, sde.learned))
 
 
 def _independent_columns(x: HostPoints) -> float:

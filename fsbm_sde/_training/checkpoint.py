@@ -17,6 +17,7 @@ from .._arrays.devices import hosts
 from .._coupling.mapped import MappedCoupling
 from .._coupling.prior_coupling import HostPriorCoupling
 from .._coupling.scaling import HostCoupling
+from .._defaults.sizes import CPU_BATCH_SIZE
 from .._matching.optimiser import first_update
 from .._model.model import Model, for_file, map_sdes
 from .._model.snapshots import SnapshotModel
@@ -76,6 +77,9 @@ def fingerprints(state: State) -> dict[str, str]:
     coupling = (settings.coupling, setup.source.coupled, setup.target.coupled)
     if isinstance(settings.coupling, _DECIDED_BY_THE_REST):
         coupling = (type(settings.coupling).__name__,)
+    if "batch_size" in settings.reasons:  # The default follows the device, and a fit may move.
+        plain["batch_size"] = CPU_BATCH_SIZE
+    plain["closed_form"] = settings.tries_closed_form
     if state.model.scales is not None:
         plain["scales"] = _digest(state.model.scales)
     with jax.enable_x64(False):

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._comparison.classifier import BY_COLUMNS, BY_VALUES
+from .._sde.drift import Drift
 from .._sde.router import Router
 from .arrival import CHANCE, Geometry, Measured
 from .turn import Turn
@@ -29,7 +30,7 @@ class Findings:
     turn: Turn
     measured: Measured
     names: Sequence[str]
-    uses_network: bool
+    drift: Drift
 
     @property
     def _outputs(self) -> str:
@@ -65,7 +66,8 @@ class Findings:
         """The likeliest cause of a miss, and its remedy. `also` is for a cause in the training."""
         settings, columns = self.turn.settings, self.measured.columns
         is_narrow = _DROWNING_SIGMA * self.measured.goal.std(0) < float(settings.problem.sigma)
-        if np.any(is_narrow & columns.wrong_spread(CHANCE) & (columns.ratio > 1)):
+        is_stepped = self.drift.closed_form is None or settings.always_steps
+        if np.any(is_stepped & is_narrow & columns.wrong_spread(CHANCE) & (columns.ratio > 1)):
             return (
                 "`sigma` drowns the narrowest columns: leave it to its default, pass one for each "
                 "column, or raise `solver_steps`."
@@ -75,7 +77,12 @@ class Findings:
                 "Paths end on the pairs' map, as so few rows add more error than they mend. "
                 'Pass `shares="target"` to meet the far side anyway, at a cost in pairing.'
             )
-        if not self.uses_network:
+        if self.drift.closed_form is not None:
+            return (
+                "The drift is a mixture of Gaussian bridges, and may be too plain for these rows: "
+                "bring more rows, or train a network for longer by passing `steps`."
+            ) + also
+        if not self.drift.uses_network:
             return (
                 "The network was skipped, since it did not help on held-back rows: bring more rows "
                 "or fewer columns, or raise `steps`."

@@ -62,9 +62,12 @@ def _check_hosts(state: State) -> None:
 
 
 def _is_finished(state: State) -> bool:
-    settings, done = state._setup.settings, len(state.history.rounds)
-    may_stop = settings.watches_pairing and settings.stops_when_settled and done >= 2
-    return done >= settings.rounds or (may_stop and not state.history.unsettled)
+    settings, rounds = state._setup.settings, state.history.rounds
+    if len(rounds) >= settings.rounds or len(rounds) < 2 or not settings.stops_when_settled:
+        return len(rounds) >= settings.rounds
+    if settings.watches_pairing:
+        return not state.history.unsettled
+    return all(record.is_settled for record in rounds[-2:])
 
 
 def run_rounds(states: list[State], file: Checkpoint | None, progress: bool) -> None:

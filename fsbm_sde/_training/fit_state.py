@@ -1,6 +1,7 @@
 """The state between rounds."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -13,12 +14,39 @@ from .._paths.keypoints import Keypoints
 from .._sde.anchoring import AbstractPairedAnchoring
 from .._sde.conditioning import Conditioning
 from .._sde.drift import Network
+from .._sde.guided import GuidedSDE
 from .._sde.layout import Layout
 from .._sde.router import Router
 from .census import Census
 from .history import History
 
 SCORED_ROWS = 1024
+_MOST_AUC = 0.58  # Halfway from chance to what the check reports. Networks seldom do better.
+
+
+class Verdict(NamedTuple):
+    """A classifier's AUC on one direction's outputs, its error, and the check's problems."""
+
+    auc: float
+    error: float
+    problems: int
+
+    @property
+    def suffices(self) -> bool:
+        return self.auc <= _MOST_AUC and not self.problems
+
+    def beats(self, other: "Verdict") -> bool:
+        is_close = abs(self.auc - other.auc) < self.error
+        return self.problems < other.problems if is_close else self.auc < other.auc
+
+
+class Closed(NamedTuple):
+    """A closed form as an SDE, and its matching loss and energy on its own bridges."""
+
+    sde: GuidedSDE
+    verdict: Verdict
+    loss: float
+    energy: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,6 +63,7 @@ class Side:
         census: The rows' weights and conditions.
         layout: Takes the drift that leaves this side to the user's units; None if it is in them.
         conditioning: For that drift too; None without conditions.
+        closed: The best closed form that leaves this side, if any was tried.
     """
 
     samples: HostPoints
@@ -46,6 +75,7 @@ class Side:
     census: Census
     layout: Layout | None
     conditioning: Conditioning | None
+    closed: Closed | None = None
 
     @property
     def own_rows(self) -> HostPoints:

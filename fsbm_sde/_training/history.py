@@ -24,7 +24,7 @@ class Round:
         direction: The SDE that the round trained.
         steps: The matching steps taken. Fewer than allowed means that the round converged.
         uses_network: False where the network could not beat the Gaussian baseline on held-back
-            rows, so that the drift is the baseline alone.
+            rows, so that the drift is the baseline alone; and where it is a closed form.
         losses: The matching loss at even intervals. The Gaussian baseline alone scores about 1.
         validation_losses: The same on held-back rows.
         lagrangian: The bridges' mean objective; None where they needed no fitting.
@@ -40,6 +40,10 @@ class Round:
         energy: The control's energy E ∫ ½|u|² dt. None in a checkpoint's rounds of format 1 to 3.
         pairing_change: How far the round moved the mean end of a given start: the mean square,
             over the far side's total variance. None unless a prior or a cost decides the pairing.
+        uses_closed_form: Whether the drift is a mixture of Gaussian bridges. Where that sufficed,
+            `steps` is 0, and both losses are its own on its own bridges.
+        is_settled: For the plain bridge, whether another round would leave the pairing as it is.
+            None where that was not measured.
     """
 
     index: int
@@ -57,6 +61,8 @@ class Round:
     score_error: float | None = None
     energy: float | None = None
     pairing_change: float | None = None
+    uses_closed_form: bool | None = None
+    is_settled: bool | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,7 +100,7 @@ class History:
         leave_one_out_error: The root mean squared error of the map that the known pairs teach, on
             pairs left out in turn; None without three distinct pairs.
         uncovered: The share of the source far from every keypoint; None without keypoints.
-        setup_seconds: The time that `init` took, most of it for the static coupling.
+        setup_seconds: The time that `init` took, most of it for closed forms or the coupling.
         route_trial: The path energy scores that chose the drift: of "routed", "markov" and
             "copying", on known routes left out in turn. They come from closed-form stand-ins, and
             not from the trained model. None where there was no such choice to make.
@@ -162,7 +168,7 @@ class History:
             "    energy  change seconds",
         ]
         lines += [
-            f"{r.index:5} {r.direction:9} {r.steps:6} {'used' if r.uses_network else 'skipped':>7} "
+            f"{r.index:5} {r.direction:9} {r.steps:6} {_network(r):>7} "
             f"{r.losses[-1]:8.4f} "
             f"{r.validation_losses.min():10.4f} {r.distance:10.3g} {_show(r.pair_error):>10} "
             f"{_show(r.energy):>10} {_share(r.pairing_change):>7} "
@@ -204,6 +210,12 @@ class History:
 
     def _setting(self, name: str) -> str:
         return f"{name}={_show(self.settings[name])}" if name in self.settings else name
+
+
+def _network(record: Round) -> str:
+    if record.uses_closed_form:
+        return "beaten" if record.steps else "none"
+    return "used" if record.uses_network else "skipped"
 
 
 def _trial(scores: dict[str, float]) -> str:

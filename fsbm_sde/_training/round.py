@@ -4,13 +4,29 @@ import dataclasses
 
 import jax
 
+from .._sde.guided import GuidedSDE
+from .closed_start import judge
 from .fit_state import State
 from .history import Round
 from .round_bridges import fit_bridges
 from .round_drift import match_drift
 from .round_pairs import draw_pairs
-from .scoring import record_round
+from .scoring import record_closed_form, record_round
 from .turn import Turn
+
+
+def _train(turn: Turn) -> tuple[GuidedSDE, Round]:
+    pairs = draw_pairs(turn)
+    bridges = fit_bridges(turn, pairs)
+    sde, regressed = match_drift(turn, pairs, bridges)
+    closed = turn.leaving.closed
+    if closed is None or judge(turn, sde).beats(closed.verdict):
+        return sde, record_round(turn, pairs, bridges, sde, regressed)
+    # A later round goes on from this network.
+    drift = dataclasses.replace(closed.sde.learned, network=regressed.network)
+    return dataclasses.replace(closed.sde, learned=drift), record_closed_form(
+        turn, closed, regressed
+    )
 
 
 def step(state: State) -> tuple[State, Round]:
@@ -23,11 +39,12 @@ def step(state: State) -> tuple[State, Round]:
         The next state, and the round's record.
     """
     turn = Turn.after(state)
+    closed = turn.leaving.closed
     with jax.enable_x64(False):
-        pairs = draw_pairs(turn)
-        bridges = fit_bridges(turn, pairs)
-        sde, regressed = match_drift(turn, pairs, bridges)
-        record = record_round(turn, pairs, bridges, sde, regressed)
+        if closed is not None and closed.verdict.suffices:
+            sde, record = closed.sde, record_closed_form(turn, closed)
+        else:
+            sde, record = _train(turn)
     model = dataclasses.replace(state.model, **{turn.direction: turn.in_user_units(sde)})
     history = dataclasses.replace(state.history, rounds=(*state.history.rounds, record))
     return State(model, history, turn.setup), record

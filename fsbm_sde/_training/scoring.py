@@ -1,5 +1,8 @@
 """Scores a round's SDE on the samples, and on anything held out."""
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 
 from .._arrays.distances import energy_distance
@@ -8,41 +11,64 @@ from .._paths.prediction import SCORED_TIMES, at_scored_times, copies, path_ener
 from .._regression.explained import explained_variance
 from .._sde.guided import GuidedSDE
 from .energy import control_energy
-from .fit_state import SCORED_ROWS
+from .fit_state import SCORED_ROWS, Closed
 from .history import Round
 from .round_bridges import Bridges
 from .round_pairs import Pairs
+from .settling import SETTLED
 from .turn import Turn
 
 _SCORED_ROUTES, _DRAWS = 512, 16
 _COMPARED_PAIRS = 8192
 
 
-def record_round(
-    turn: Turn, pairs: Pairs, bridges: Bridges, sde: GuidedSDE, regressed: Regressed
-) -> Round:
+def _record(turn: Turn, sde: GuidedSDE, steps: int, losses: np.ndarray, **scores: Any) -> Round:
     with turn.phase("simulation"):
         distance, pair_error = _distance(turn, sde), _pair_error(turn, sde)
         path_score, copying_score, score_error = _path_scores(turn, sde)
-        energy = control_energy(sde, bridges.paths, pairs.frames, turn.settings.problem.sigma)
-        change = _pairing_change(turn, pairs, sde) if turn.settings.watches_pairing else None
     return Round(
         index=turn.index,
         direction=turn.direction,
-        steps=regressed.steps,
-        uses_network=bool(regressed.helps),
-        losses=regressed.losses[:, 0],
-        validation_losses=regressed.losses[:, 1],
-        lagrangian=bridges.lagrangian,
+        steps=steps,
+        uses_network=bool(sde.learned.uses_network),
+        losses=losses[:, 0],
+        validation_losses=losses[:, 1],
         distance=distance,
         pair_error=pair_error,
         seconds=turn.seconds,
         path_score=path_score,
         copying_score=copying_score,
         score_error=score_error,
-        energy=energy,
-        pairing_change=change,
+        uses_closed_form=sde.learned.closed_form is not None,
+        **scores,
     )
+
+
+def record_round(
+    turn: Turn, pairs: Pairs, bridges: Bridges, sde: GuidedSDE, regressed: Regressed
+) -> Round:
+    settings = turn.settings
+    record = _record(turn, sde, regressed.steps, regressed.losses, lagrangian=bridges.lagrangian)
+    with turn.phase("simulation"):
+        energy = control_energy(sde, bridges.paths, pairs.frames, settings.problem.sigma)
+        if settings.watches_pairing:
+            change = _pairing_change(turn, pairs, sde)
+            return dataclasses.replace(record, energy=energy, pairing_change=change)
+        is_settled = None
+        if settings.stops_when_settled and turn.index < settings.rounds - 1:
+            had_exact_pairs = turn.arriving.closed and turn.arriving.closed.verdict.suffices
+            is_settled = bool(had_exact_pairs or _pairing_change(turn, pairs, sde) <= SETTLED)
+    return dataclasses.replace(record, energy=energy, is_settled=is_settled)
+
+
+def record_closed_form(turn: Turn, closed: Closed, beaten: Regressed | None = None) -> Round:
+    """`beaten` is any network that was trained in vain."""
+    own = np.full((1, 2), closed.loss, np.float32)
+    steps, losses = (0, own) if beaten is None else (beaten.steps, beaten.losses)
+    for phase in ("splines", "matching"):
+        turn.seconds.setdefault(phase, 0.0)
+    scores = {"lagrangian": None, "energy": closed.energy, "is_settled": True}
+    return _record(turn, closed.sde, steps, losses, **scores)
 
 
 def _distance(turn: Turn, sde: GuidedSDE) -> float:

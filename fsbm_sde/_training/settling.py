@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-_SETTLED, _MOST_WOBBLE = 0.005, 0.02  # Shares of the far side's variance.
+SETTLED, _MOST_WOBBLE = 0.005, 0.02  # Shares of the far side's variance.
 _SAVING = 0.1  # Of the energy, and of σ²: less than this may be the networks' noise.
 
 
@@ -15,7 +15,7 @@ def sign_of_movement(
         return None
     # A change that has stopped shrinking is the networks' own error, which no round removes.
     wobbles = len(changes) > 2 and last[0] <= last[-1] <= _MOST_WOBBLE
-    if max(last) > _SETTLED and not wobbles:
+    if max(last) > SETTLED and not wobbles:
         return f"one of the last two moved it by {max(last):.1%} of the variance"
     # With little noise a wrong pairing creeps, and shows only in the energy that each round saves.
     earlier, latest = energies[-3] if len(energies) > 2 else None, energies[-1]

@@ -24,6 +24,7 @@ from .._defaults.settings import Settings
 from .._defaults.settle import settle
 from .._defaults.split import Split
 from .._defaults.units import moves_freely
+from .._matching.optimiser import check_optimiser
 from .._model.model import Model
 from .._pairing.law import PartnerLaw
 from .._pairing.lesson import Lesson
@@ -33,6 +34,7 @@ from .._sde.anchoring import AbstractPairedAnchoring, Anchored, Markov, Remainde
 from .._sde.layout import Layout
 from .._sde.networks import build_network
 from .._sde.router import Router
+from .closed_start import closed_forms
 from .fit_state import SCORED_ROWS, Setup, Side, State
 from .history import History
 from .inputs import Inputs, read_inputs
@@ -74,11 +76,14 @@ def _coupled_sides(
     rng: np.random.Generator,
 ) -> tuple[Side, Side]:
     """The two sides, paired by a static coupling. A `lesson` gives a remainder drift its map."""
-    coupled, known = static_pairs(inputs, coupling, settings, rng), inputs.known
+    known, none = inputs.known, np.zeros(0, int)
+    waits = settings.tries_closed_form  # Which may make the coupling needless.
+    coupled = (none, none) if waits else static_pairs(inputs, coupling, settings, rng)
 
     def side(here: int) -> Side:
         x, far = inputs.centred[here], inputs.centred[1 - here]
-        held_back = _hold_back(inputs.samples[here], known[here], rng) & settings.early_stopping
+        held_back = _hold_back(inputs.samples[here], known[here], rng)
+        held_back &= settings.early_stopping or settings.tries_closed_form
         if not settings.drift.sees_start:
             return _side(inputs, here, coupled[here], held_back, Markov())
         if lesson is None or settings.drift is Anchored:  # That wants a mean, and no stretch.
@@ -108,6 +113,25 @@ def _routed_sides(
         return _side(inputs, here, none, held_back, router)
 
     return side(0, routes), side(1, reversed_in_time(routes))
+
+
+def _with_closed_forms(
+    state: State, inputs: Inputs, split: Split, rng: np.random.Generator
+) -> State:
+    """One that suffices gives exact pairs, and so takes the place of the static coupling."""
+    setup, (both, found) = state._setup, closed_forms(state, split.series_rows)
+    settings, coupled = setup.settings, (setup.source.coupled, setup.target.coupled)
+    reasons = state.history.reasons | {"closed_form": found}
+    if split.is_leg or not any(closed.verdict.suffices for closed in both):
+        coupled = static_pairs(inputs, cast(AbstractCoupling, settings.coupling), settings, rng)
+    else:
+        reasons["coupling"] = "not drawn, since a closed form gives the pairs"
+    first, last = (
+        dataclasses.replace(side, coupled=rows, closed=closed)
+        for side, rows, closed in zip((setup.source, setup.target), coupled, both, strict=True)
+    )
+    history = dataclasses.replace(state.history, reasons=reasons)
+    return State(state.model, history, dataclasses.replace(setup, source=first, target=last))
 
 
 def _lesson_to_follow(pairs: PairTrial | None, settings: Settings) -> Lesson | None:
@@ -180,6 +204,7 @@ def first_state(
         settings = settle(options, near, far, keypoints, pairs, inputs.units, defaults, split)
         in_size = settings.drift.input_vectors * dim + (conditioning.width if conditioning else 0)
         network = build_network(settings.network, in_size, dim, next_key(rng))
+        check_optimiser(settings.optimiser, network)
         lesson = _lesson_to_follow(pairs, settings)
         if settings.coupling is None:
             first, last = _routed_sides(inputs, settings, rng)
@@ -196,12 +221,19 @@ def first_state(
         distance_floor=3 * max(energy_noise(x, min(map(len, scored))) for x in scored),
         leave_one_out_error=_leave_one_out_error(pairs, first.layout),
         uncovered=inputs.uncovered,
-        setup_seconds=time.perf_counter() - began,
+        setup_seconds=0.0,
         route_trial=settings.route_trial,
         reasons=settings.reasons | inputs.notes,
         suspect_pairs=list(suspects),
     )
     solver, steps = settings.solver, settings.solver_steps
     model = Model(None, None, settings.sigma, solver, steps, inputs.columns, settings.scan_kind)
-    model = dataclasses.replace(model, laws=_laws(lesson, first), scales=inputs.scales)
-    return State(model, history, setup)
+    model = dataclasses.replace(
+        model, laws=_laws(lesson, first), scales=inputs.scales, always_steps=settings.always_steps
+    )
+    state = State(model, history, setup)
+    if settings.tries_closed_form:
+        with jax.enable_x64(False):
+            state = _with_closed_forms(state, inputs, split, rng)
+    history = dataclasses.replace(state.history, setup_seconds=time.perf_counter() - began)
+    return dataclasses.replace(state, history=history)

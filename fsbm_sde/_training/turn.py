@@ -40,7 +40,7 @@ class Turn:
         leaving: The side that its particles start from.
         arriving: The side that they should reach.
         network: The network to go on from.
-        opposite: The other direction's latest SDE; None in the first round.
+        opposite: The other direction's latest SDE. In the first round None, or its closed form.
         rng: Follows from the fit's key and the round's index alone.
         seconds: Time by phase, so far.
     """
@@ -68,6 +68,8 @@ class Turn:
         own, opposite = (model.forward, model.backward)[::order]
         network = setup.first_network if own is None else own.learned.network
         opposite = opposite and in_training_units(opposite, setup.settings.units.lengths)
+        if opposite is None and arriving.closed is not None and arriving.closed.verdict.suffices:
+            opposite = arriving.closed.sde
         rng = np.random.default_rng([setup.seed, index])
         return cls(setup, index, direction, leaving, arriving, network, opposite, rng)
 
@@ -97,7 +99,7 @@ class Turn:
     @property
     def block(self) -> int:
         """The rows of one simulation: fewer only where few bridges have many columns."""
-        most = block_rows(SIMULATION_BLOCK)
+        most = block_rows(SIMULATION_BLOCK, self.settings.mesh)
         is_wide = self.leaving.samples.shape[1] > _MOST_DIM_FOR_WHOLE_BLOCKS
         return min(most, 1 << (self.settings.bridges - 1).bit_length()) if is_wide else most
 
@@ -118,6 +120,8 @@ class Turn:
             mesh=self.settings.mesh,
             block=self.block,
             conditions=None if conditions is None else conditions[filled],
+            always_steps=self.settings.always_steps,
+            in_training=True,
         )
         remedy = "Raise `solver_steps`, or lower the guidance's strength or the learning rate."
         check_finite(paths, f"The {sde.direction} simulation", remedy)

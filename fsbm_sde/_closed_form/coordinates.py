@@ -1,0 +1,62 @@
+"""Coordinates in which both sides are standard, so that one learning rate suits all data.
+
+The plan depends on the data only through exp(⟨x, y⟩ / σ²). So each side may have a linear map of
+its own, as long as that product becomes Σ_j x_j y_j / ε_j.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays.types import HostPoints, scalar
+from .._sde.closed_form import ClosedForm
+
+Matrix = Float[np.ndarray, "dim dim"]
+
+_LEAST_SPREAD = 1e-3  # In units of sigma. Constant and dependent columns get this much.
+
+
+class Coordinates(NamedTuple):
+    """x ↦ x @ near and y ↦ y @ far, for centred rows. Unless it `rotates`, both are diagonal."""
+
+    near: Matrix
+    far: Matrix
+    epsilon: Float[np.ndarray, " dim"]
+    sigma: float
+    rotates: bool
+
+    @classmethod
+    def by_column(cls, x: HostPoints, y: HostPoints, sigma: float) -> "Coordinates":
+        a, b = (np.hypot(z.std(0, np.float64), _LEAST_SPREAD * sigma) for z in (x, y))
+        return cls(np.diag(1 / a), np.diag(1 / b), sigma**2 / (a * b), sigma, False)
+
+    @classmethod
+    def whitening(cls, x: HostPoints, y: HostPoints, sigma: float) -> "Coordinates":
+        """In these, the bridge between two Gaussians treats each coordinate alone."""
+
+        def root(z: HostPoints) -> Matrix:
+            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(z.T, bias=True)))
+            return axes * np.sqrt(variances.clip(0) + (_LEAST_SPREAD * sigma) ** 2) @ axes.T
+
+        a, b = root(x), root(y)
+        left, sizes, right = np.linalg.svd(a @ b)
+        near, far = np.linalg.solve(a, left), np.linalg.solve(b, right.T)
+        return cls(near, far, sigma**2 / sizes, sigma, True)
+
+    def closed_form(
+        self,
+        log_weights: Float[np.ndarray, " components"],
+        offsets: Float[np.ndarray, "components dim"],
+        roots: Float[np.ndarray, "components dim dim"],
+    ) -> ClosedForm:
+        """The bridge in the data's own columns. An end's covariance here is root @ root.T."""
+        back, axes = np.linalg.inv(self.far), None
+        offsets, roots = offsets @ back, back.T @ roots / self.sigma
+        slopes = np.sum(roots**2, axis=2)
+        if self.rotates:
+            slopes, columns = np.linalg.eigh(roots @ roots.mT)
+            offsets, axes = np.einsum("kd,kde->ke", offsets, columns), np.float32(columns.mT).copy()
+        fields = (log_weights - log_weights.max(), offsets, slopes.clip(1e-12))
+        log_weights, offsets, slopes = (field.astype(np.float32) for field in fields)
+        return ClosedForm(log_weights, offsets, slopes, axes, scalar(self.sigma))
