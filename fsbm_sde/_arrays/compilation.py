@@ -3,7 +3,7 @@
 import functools
 import platform
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, Literal, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,8 +14,11 @@ from .types import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# How long a loop will run in all. The shorter, the less its compilation should optimise.
+Use = Literal["long", "seconds", "moment"]
 
 
+@functools.cache
 def _is_known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda: None).lower().compile({name: value})
@@ -24,21 +27,22 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-@functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(use: Use = "long") -> dict[str, Any]:
     """XLA's options for many small kernels on a CPU, less any that this XLA does not have."""
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {
-        # These shorten the compilation, and leave the loops as fast.
+        # These two shorten the compilation, and leave the loops as fast.
         "xla_cpu_parallel_codegen_split_count": cores(),
-        "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
     }
+    if use != "long":  # The older emitters compile in half the time, and run a fifth slower.
+        options["xla_cpu_use_fusion_emitters"] = False
     if platform.machine().lower() in ("x86_64", "amd64"):
         # Eigen in place of YNNPACK, which is slower there on small products and reductions.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    known = {name: value for name, value in options.items() if _is_known(name, value)}
+    return known | {"xla_backend_optimization_level": int(use != "moment")}
 
 
 class HotLoop(Generic[P, T]):
@@ -47,13 +51,17 @@ class HotLoop(Generic[P, T]):
     Its matrix products are exact.
     """
 
-    def __init__(self, function: Callable[P, T]):
+    def __init__(self, function: Callable[P, T], use: Use = "long"):
         self._function = exact_products(function)
         self._plain = eqx.filter_jit(self._function)
+        self._use: Use = use
+        self.used_for: Callable[[Use], HotLoop[P, T]] = functools.cache(
+            lambda other: self if other == use else HotLoop(function, other)
+        )
 
     @functools.cached_property
     def _tuned(self) -> Any:  # Not at import, which must leave JAX's backend unstarted.
-        return eqx.filter_jit(self._function, compiler_options=compiler_options())  # pyright: ignore[reportCallIssue]
+        return eqx.filter_jit(self._function, compiler_options=compiler_options(self._use))  # pyright: ignore[reportCallIssue]
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         return (self._plain if is_traced(args, kwargs) else self._tuned)(*args, **kwargs)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from . import frames
+from .ambient import unsharded
 from .types import AnyArray, Data, HostPoints, Points, is_traced
 
 
@@ -102,7 +103,7 @@ def as_paths(data: Data) -> Float[np.ndarray, "n times dim"]:
 def as_model_input(data: Data, name: str, dim: int) -> Points | HostPoints:
     """Like `as_samples`, for a model of `dim` dimensions. Traced values pass unchecked."""
     if is_traced(data):
-        samples = _as_matrix(jnp.asarray(data, jnp.float32), name)
+        samples = _as_matrix(unsharded(jnp.asarray(data, jnp.float32)), name)
     else:
         samples = as_samples(data, name)
     if samples.shape[1] != dim:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from .._arrays.checks import DivergenceError
+from .._arrays.compilation import HotLoop
 from .._arrays.devices import to_devices, to_host
 from .._objective.problem import PathProblem
 from .._paths.bridge import GaussianBridge
@@ -27,6 +28,7 @@ from .stopping import Keeper
 from .structure import Structure, with_structure
 
 _WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
+_SECONDS_OF_STEPS = 1500
 _GROUP, _MOST_NUMBERS_A_ROW = 4, 1024  # Larger tables take longer to read than a network to run.
 
 
@@ -40,6 +42,10 @@ class Schedule(NamedTuple):
     mesh: Mesh | None
     sampled: bool
     held: bool
+
+
+def _loop(schedule: Schedule) -> HotLoop:
+    return descend.used_for("seconds" if schedule.steps <= _SECONDS_OF_STEPS else "long")
 
 
 class Regressed(NamedTuple):
@@ -103,16 +109,19 @@ class DriftRegression:
         """Prepares `solve` for any problem of these shapes."""
         batches = self._minibatches(schedule, np.random.default_rng(0))
         arguments = self._on_devices(network, schedule, batches)
-        descend.compile(*arguments, np.array(0, np.int32), schedule.optimiser, schedule.mesh)
+        _loop(schedule).compile(
+            *arguments, np.array(0, np.int32), schedule.optimiser, schedule.mesh
+        )
 
     def solve(self, network: Network, schedule: Schedule, rng: np.random.Generator) -> Regressed:
         """Descends from `network` on the examples that are not held back."""
         batches = self._minibatches(schedule, rng)
         keeper, losses = Keeper(network, schedule.early_stopping, schedule.sampled), []
         network, state, *problem = self._on_devices(network, schedule, batches)
+        loop = _loop(schedule)
         while len(losses) < len(batches.counts) and not keeper.is_done:
             check = np.array(len(losses), np.int32)
-            stretch = descend(network, state, *problem, check, schedule.optimiser, schedule.mesh)
+            stretch = loop(network, state, *problem, check, schedule.optimiser, schedule.mesh)
             network, state = to_devices((stretch.latest, stretch.state), schedule.mesh)
             loss, (scores, alone) = to_host((stretch.loss, stretch.scores))
             losses.append([loss, scores.mean()])

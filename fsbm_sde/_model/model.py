@@ -6,9 +6,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import frames, storage
@@ -21,8 +19,8 @@ from .._arrays.checks import (
 )
 from .._arrays.columns import Columns, as_named_input, column_names
 from .._arrays.convert import as_model_input
-from .._arrays.devices import Devices, as_mesh, check_hosts_agree, to_host
-from .._arrays.types import AnyArray, Data, Direction, HostPoints, Point, Sigma, is_traced
+from .._arrays.devices import Devices, to_host
+from .._arrays.types import AnyArray, Data, Direction, HostPoints, Point, Sigma
 from .._pairing.law import PartnerLaw
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import simulate_guided
@@ -40,6 +38,7 @@ from .partners import (
     shares_of,
 )
 from .passage import Passage, Starts
+from .placement import placed
 from .user_code import strip
 
 END = np.ones(1, np.float32)  # The time of arrival, in a direction's own time.
@@ -303,20 +302,21 @@ class Model(eqx.Module):
         live: bool,
         devices: Devices,
     ) -> Float[AnyArray, "n times dim"]:
-        passage, (key, mesh) = self._passage(direction), _key_and_mesh(starts, key, devices)
-        paths = simulate_guided(
-            self._sde(direction),
-            passage.sigma,
-            passage.for_solver(starts.x),
-            own_times,
-            key,
-            solver=build_solver(self.solver, self.scan_kind),
-            steps=self.solver_steps,
-            mesh=mesh,
-            live=live,
-            conditions=starts.conditions,
-            always_steps=bool(self.always_steps),
-        )
+        passage, key = self._passage(direction), as_key(key)
+        with placed((self, own_times), starts, key, devices) as mesh:
+            paths = simulate_guided(
+                self._sde(direction),
+                passage.sigma,
+                passage.for_solver(starts.x),
+                own_times,
+                key,
+                solver=build_solver(self.solver, self.scan_kind),
+                steps=self.solver_steps,
+                mesh=mesh,
+                live=live,
+                conditions=starts.conditions,
+                always_steps=bool(self.always_steps),
+            )
         remedy = "Check that `x` is in the training data's units, or raise the solver's steps."
         check_finite(paths, "The simulation", remedy)
         return paths if self.scales is None else paths[..., : len(passage.far)]
@@ -333,8 +333,9 @@ class Model(eqx.Module):
         if (law := self._law(direction)) is None:
             ends = self._paths(starts.repeated(draws or 1), END, key, direction, False, devices)
             return ends.reshape(len(starts.x), draws, -1)
-        passage = self._passage(direction)
-        ends = from_law(law, passage, starts, draws, *_key_and_mesh(starts, key, devices))
+        passage, key = self._passage(direction), as_key(key)
+        with placed(self, starts, key, devices) as mesh:
+            ends = from_law(law, passage, starts, draws, key, mesh)
         check_finite(ends, "The map", "Check that `x` is in the training data's units.")
         return ends
 
@@ -383,17 +384,6 @@ class Model(eqx.Module):
     def save(self, path: storage.FilePath) -> None:
         """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
         storage.write(path, {"model": for_file(self)})
-
-
-def _key_and_mesh(
-    starts: Starts, key: PRNGKeyArray, devices: Devices
-) -> tuple[PRNGKeyArray, Mesh | None]:
-    key, mesh = as_key(key), as_mesh(devices)
-    if mesh is not None and not is_traced(starts, jr.key_data(key)):
-        values = {"x": starts.x, "key": jr.key_data(key)}
-        values |= {} if starts.conditions is None else {"condition": starts.conditions}
-        check_hosts_agree(mesh, "Give each all the rows, and one key.", **values)
-    return key, mesh
 
 
 def map_sdes(function: Any, model: Model) -> Model:

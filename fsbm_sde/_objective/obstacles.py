@@ -1,18 +1,22 @@
 """Shapes as signed distances: negative inside, positive outside."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays.checks import as_parameter, as_positive
-from .._arrays.types import Point, Scalar
+from .._arrays.types import HostPoints, Point, Points, Scalar
 
 SignedDistance: TypeAlias = Callable[[Point], Scalar]
+
+_BLOCK = 4096
 
 
 def check_obstacle(obstacle: object) -> None:
@@ -33,6 +37,20 @@ def signed_distance(obstacle: SignedDistance, x: Point) -> Scalar:
             "Return one signed distance, negative inside; for several shapes, the least."
         )
     return distance
+
+
+@eqx.filter_jit
+def _distances(obstacle: SignedDistance, x: Points) -> Float[Array, " n"]:
+    return jax.vmap(lambda point: signed_distance(obstacle, point))(x)
+
+
+def signed_distances(obstacle: SignedDistance, x: HostPoints) -> Float[np.ndarray, " _n"]:
+    """For many points on the host. Any number of them shares one compilation."""
+    # A plain function may read values that have changed since it was last traced.
+    if any(map(callable, jax.tree.leaves(obstacle))):
+        obstacle = functools.partial(obstacle)
+    filled = np.resize(x.astype(np.float32), (-(-len(x) // _BLOCK), _BLOCK, x.shape[1]))
+    return np.concatenate([np.asarray(_distances(obstacle, block)) for block in filled])[: len(x)]
 
 
 def _length(x: Point) -> Scalar:

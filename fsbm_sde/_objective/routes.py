@@ -3,22 +3,19 @@
 import warnings
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from .._arrays.checks import as_count, as_key, as_positive, check_finite
 from .._arrays.distances import BLOCK, spread, squared_distances
 from .._arrays.random import host_rng, next_key
-from .._arrays.types import HostPoints, Scalar
+from .._arrays.types import HostPaths, HostPoints, Scalar, scalar
 from .._paths.keypoints import Keypoints, check_keypoints, named, names_of
 from .._paths.spline import KNOTS, spline_values
 from .._sde.priors import Brownian
 from .costs import ObstacleCost
 from .lagrangian import Lagrangian
-from .obstacles import SignedDistance
+from .obstacles import SignedDistance, signed_distances
 from .problem import PathProblem, check_problem
 from .spline_fit import SplineRates, fit_splines, random_detours
 
@@ -86,7 +83,7 @@ def plan_routes(
     x0, x1 = np.asarray(pairs.source), np.asarray(pairs.target)
     if sigma is None:
         sigma = 0.5 * spread(x0, x1) or 0.05 * spread(np.vstack([x0, x1])) or 1.0
-    noise = jnp.float32(as_positive(sigma, "sigma"))
+    noise = scalar(as_positive(sigma, "sigma"))
     objective = Lagrangian(costs=costs)
     if not objective.costs:
         raise ValueError("`costs` is empty. For straight routes, call `pairs.as_routes()`.")
@@ -106,6 +103,6 @@ def plan_routes(
     return named(routes, names_of(pairs))
 
 
-@eqx.filter_jit
-def _hits(obstacle: SignedDistance, paths: Float[Array, "k times dim"]) -> Int[Array, ""]:
-    return (jax.vmap(jax.vmap(obstacle))(paths).min(1) < 0).sum()
+def _hits(obstacle: SignedDistance, paths: HostPaths) -> int:
+    distances = signed_distances(obstacle, paths.reshape(-1, paths.shape[2]))
+    return int(np.sum(distances.reshape(len(paths), -1).min(1) < 0))

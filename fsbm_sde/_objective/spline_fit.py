@@ -27,6 +27,7 @@ from .problem import PathProblem
 _TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
 _GROUP = 64  # Bridges that see each other as their crowd.
 _MARGIN = 1e-3
+_SECONDS_OF_WORK = 2**25  # Coordinates at which the objective is taken.
 
 # The bend and the log width; and those with Adam's state and each pair's objective.
 Splines: TypeAlias = tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"]]
@@ -216,13 +217,12 @@ def fit_splines(
     journey = scalar(pace * np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2))
     groups = min(max(block_rows(32, mesh) // dim, 1), -(-len(x0) // _GROUP))
     time = scalar(anchor_time)
+    loop = fit_block.used_for("seconds" if steps * times * x0.size < _SECONDS_OF_WORK else "long")
 
     def run(pairs: tuple[np.ndarray | None, ...], key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         draws = SplineDraws.make(host_rng(key), steps, times, dim)
         x0, x1, first_bend, guides = pairs
-        return fit_block(
-            problem, x0, x1, first_bend, guides, time, journey, rates, draws, key, mesh
-        )
+        return loop(problem, x0, x1, first_bend, guides, time, journey, rates, draws, key, mesh)
 
     bend, log_width, costs = map_blocks(
         run, (x0, x1, first_bend, guides), groups * _GROUP, host_rng(key), threads=mesh is None

@@ -8,6 +8,7 @@ from jaxtyping import Int
 from scipy.special import expit
 
 from .._arrays.distances import squared_distances
+from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints, scalar
 from .._regression.kernel import Regression
 from .._regression.ridge import MOST_ROWS
@@ -170,13 +171,15 @@ class _Maps(NamedTuple):
 
     @classmethod
     def of(cls, folds: Folds) -> "_Maps":
-        regressed, isometries = [regress(folds, way) for way in (0, 1)], Isometries(folds)
+        regressed, isometries = (
+            map_in_threads(lambda way: regress(folds, way), [0, 1]),
+            Isometries(folds),
+        )
         turned = [isometries.candidate(way) for way in (0, 1)]
         means, refits = mean_maps(folds, [one.candidate for one in regressed], turned)
-        smooth, rigid = (
-            [_Judged.of(folds, way, means[way], bases[way]) for way in (0, 1)]
-            for bases in (means, turned)
-        )
+        jobs = [(folds, way, means[way], bases[way]) for bases in (means, turned) for way in (0, 1)]
+        judged = map_in_threads(lambda job: _Judged.of(*job), jobs)
+        smooth, rigid = judged[:2], judged[2:]
         # A mean blurs the fine detail by which an isometry tells near rows apart.
         gain = np.mean(
             [a.tuned.sharpness - b.tuned.sharpness for a, b in zip(rigid, smooth, strict=True)]

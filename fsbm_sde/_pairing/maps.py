@@ -1,11 +1,13 @@
 """Learns a map each way from the pairs, and refits it on matches for as long as that helps."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._arrays.distances import spread
+from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints
 from .._regression.blending import column_shares
 from .._regression.kernel import MOST_CENTRES, Regression
@@ -75,30 +77,37 @@ def _blend(folds: Folds, way: int, old: Candidate, new: Candidate, part: int) ->
 
 def _matches(folds: Folds, maps: list[Candidate]) -> list[list[HostPoints]]:
     """For each fold and way, each row's partner if the fold knows it, or else its mean match."""
-    misses, found = [folds.misses(one.guesses, way) for way, one in enumerate(maps)], []
-    for fold, used in enumerate(folds.trained):
+    misses = [folds.misses(one.guesses, way) for way, one in enumerate(maps)]
+
+    def in_fold(fold: int) -> list[HostPoints]:
+        used = folds.trained[fold]
         whitenings = [
             whitening(usual(misses[w][used]), spread(folds.sides[1 - w]) ** 2) for w in (0, 1)
         ]
         cost = cost_both_ways(folds.sides, [one.guesses[fold] for one in maps], whitenings)
-        found.append(mean_matches(folds.sides, cost, folds.pairs))
-        for way, ends in enumerate(found[-1]):
+        found = mean_matches(folds.sides, cost, folds.pairs)
+        for way, ends in enumerate(found):
             ends[: folds.pairs][used] = folds.sides[1 - way][: folds.pairs][used]
-    return found
+        return found
+
+    return map_in_threads(in_fold, range(len(folds.trained)))
 
 
 def _refitted(folds: Folds, maps: list[Candidate]) -> tuple[list[Candidate], int]:
-    smoothers: list[Smoother] = []
+    smoothers: dict[int, Smoother] = {}
+
+    def refit(found: list[list[HostPoints]], way: int) -> Candidate:
+        if way not in smoothers:
+            x = folds.sides[way]
+            kernel = best_kernel(x, found[-1][way], scale_of(x))
+            smoothers[way] = Smoother(x, kernel, scale_of(x), _CENTRES)
+        fits = [smoothers[way].fit(ends[way]) for ends in found]
+        guesses = [ends[way] - fit.residuals for ends, fit in zip(found, fits, strict=True)]
+        new = Candidate((fits[-1].regression,), np.array(guesses, np.float32))
+        return _blend(folds, way, maps[way], new, part=1)
+
     for refits in range(_MOST_REFITS):
-        found, better = _matches(folds, maps), []
-        for way, x in enumerate(folds.sides):
-            if refits == 0:
-                kernel = best_kernel(x, found[-1][way], scale_of(x))
-                smoothers.append(Smoother(x, kernel, scale_of(x), _CENTRES))
-            fits = [smoothers[way].fit(ends[way]) for ends in found]
-            guesses = [ends[way] - fit.residuals for ends, fit in zip(found, fits, strict=True)]
-            new = Candidate((fits[-1].regression,), np.array(guesses, np.float32))
-            better.append(_blend(folds, way, maps[way], new, part=1))
+        better = map_in_threads(functools.partial(refit, _matches(folds, maps)), [0, 1])
         gains = folds.mean_error(better) < (1 - _PROGRESS) * folds.mean_error(maps)
         # Matches can pull a mean onto one of two modes, which only the squared error shows.
         if not gains or folds.mean_error(better, 2) > _WORSE * folds.mean_error(maps, 2):

@@ -30,7 +30,7 @@ class _Linear(eqx.Module):
 
     def __init__(self, inputs: int, outputs: int, rng: np.random.Generator, gain: float = 1.0):
         weight = rng.standard_normal((inputs, outputs)) * gain / np.sqrt(inputs)
-        self.weight = jnp.asarray(weight.astype(np.float32))
+        self.weight = jax.device_put(weight.astype(np.float32))
 
     def __call__(self, x: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         return x @ self.weight

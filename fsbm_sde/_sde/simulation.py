@@ -138,15 +138,15 @@ def simulate_guided(
     drift = learned if router is None else dataclasses.replace(learned, anchoring=Markov())
     drift, router = to_devices(drift, mesh), to_devices(router, None)
 
+    loop = simulate_block.used_for("seconds" if is_exact else "long")
+
     def run(
         rows: tuple[Float[AnyArray, "block dim"], Encoded | None], key: PRNGKeyArray
     ) -> Float[Array, "block times dim"]:
         interacting, drawn = sde if live else None, None
         if router is not None:
             drawn = draw_block(router, learned.inward(rows[0]), jr.fold_in(key, 1))
-        return simulate_block(
-            drift, drawn, interacting, sigma, *rows, grid, readout, key, stepper, mesh
-        )
+        return loop(drift, drawn, interacting, sigma, *rows, grid, readout, key, stepper, mesh)
 
     threads = mesh is None and not is_traced(sde, sigma, readout)
     size, stays = len(x) if live else size, outputs_stay(mesh) and not in_training

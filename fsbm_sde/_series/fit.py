@@ -5,10 +5,10 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._arrays.ambient import training_settings
 from .._arrays.checks import as_key
 from .._arrays.random import host_rng
 from .._arrays.storage import FilePath
@@ -100,7 +100,7 @@ def _fit_legs(
 
     history, bends = joined_history(series, legs, list(map(check, states))), None
     if len(states) > 1:
-        with jax.enable_x64(False):
+        with training_settings():
             runs, conditions = run_all_legs(states)
         bends = fit_bends(states, series.times, runs, conditions) if is_smooth else None
         problems = history.problems or tuple(errors_that_add_up(series, states, runs))

@@ -4,9 +4,9 @@ import dataclasses
 import time
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
+from .._arrays.ambient import training_settings
 from .._arrays.columns import are_names
 from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints
@@ -95,7 +95,7 @@ def check(state: State) -> History:
     began, history = time.perf_counter(), state.history
     # Several hosts must simulate in one order.
     each = map_in_threads if state._setup.settings.mesh is None else map
-    with jax.enable_x64(False):
+    with training_settings():
         arrivals, found = zip(*each(lambda way: _inspect(state, way), [0, 1]), strict=True)
     problems = [*state._setup.problems, *_too_few_rows(state._setup), *found[0], *found[1]]
     problems += _copying_wins(history)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .._arrays import storage
+from .._arrays.ambient import training_settings
 from .._arrays.devices import hosts
 from .._coupling.mapped import MappedCoupling
 from .._coupling.prior_coupling import HostPriorCoupling
@@ -82,7 +83,7 @@ def fingerprints(state: State) -> dict[str, str]:
     plain["closed_form"] = settings.tries_closed_form
     if state.model.scales is not None:
         plain["scales"] = _digest(state.model.scales)
-    with jax.enable_x64(False):
+    with training_settings():
         return {
             "weights": _digest([side.weights for side in census]),
             "conditions": _digest([side.conditions for side in census]),

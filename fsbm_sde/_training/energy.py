@@ -52,4 +52,5 @@ def control_energy(
     # The frames are at hand.
     drift = dataclasses.replace(sde.learned, anchoring=Markov(), conditioning=None)
     sign = scalar(1 if sde.direction == "forward" else -1)
-    return float(mean_energy(drift, sde.prior, sign, bridges, frames, sigma, noise))
+    loop = mean_energy.used_for("moment")
+    return float(loop(drift, sde.prior, sign, bridges, frames, sigma, noise))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays.threads import one_blas_thread
 from .._defaults.pair_trial import PairTrial
 from .._defaults.pairs import drops_all, teaches_nothing, useless_pairs
 from .._pairing.lesson import learn
@@ -37,7 +38,8 @@ def study_pairs(
         return Known(inputs)
     complete = [len(np.unique(rows)) for rows in inputs.known] == list(map(len, samples))
     trusts_all = bool(given.get("trust_pairs", False))
-    lesson = learn(samples, inputs.known, trusts_all, rng) if defaults >= 6 else None
+    with one_blas_thread():
+        lesson = learn(samples, inputs.known, trusts_all, rng) if defaults >= 6 else None
     if lesson is None:
         if inputs.scales is not None:
             raise ValueError(

@@ -2,8 +2,7 @@
 
 import dataclasses
 
-import jax
-
+from .._arrays.ambient import training_settings
 from .._sde.guided import GuidedSDE
 from .closed_start import judge
 from .fit_state import State
@@ -40,7 +39,7 @@ def step(state: State) -> tuple[State, Round]:
     """
     turn = Turn.after(state)
     closed = turn.leaving.closed
-    with jax.enable_x64(False):
+    with training_settings():
         if closed is not None and closed.verdict.suffices:
             sde, record = closed.sde, record_closed_form(turn, closed)
         else:

@@ -4,10 +4,10 @@ import dataclasses
 import time
 from typing import Unpack, cast
 
-import jax
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
+from .._arrays.ambient import training_settings
 from .._arrays.checks import as_key
 from .._arrays.distances import energy_distance, energy_noise
 from .._arrays.random import host_rng, next_key
@@ -200,7 +200,7 @@ def first_state(
     near, far = (census.typical(x) for census, x in zip(inputs.census, samples, strict=True))
     dim, split = near.shape[1], Split(series_rows, inputs.census[0].groups is not None)
 
-    with jax.enable_x64(False):
+    with training_settings():
         settings = settle(options, near, far, keypoints, pairs, inputs.units, defaults, split)
         in_size = settings.drift.input_vectors * dim + (conditioning.width if conditioning else 0)
         network = build_network(settings.network, in_size, dim, next_key(rng))
@@ -233,7 +233,7 @@ def first_state(
     )
     state = State(model, history, setup)
     if settings.tries_closed_form:
-        with jax.enable_x64(False):
+        with training_settings():
             state = _with_closed_forms(state, inputs, split, rng)
     history = dataclasses.replace(state.history, setup_seconds=time.perf_counter() - began)
     return dataclasses.replace(state, history=history)

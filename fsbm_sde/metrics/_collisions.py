@@ -1,13 +1,10 @@
 """How many paths touch an obstacle."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._arrays.convert import as_paths
-from .._arrays.distances import blocks
 from .._arrays.types import Data
-from .._objective.obstacles import SignedDistance, check_obstacle, signed_distance
+from .._objective.obstacles import SignedDistance, check_obstacle, signed_distances
 
 
 def collision_rate(paths: Data, obstacle: SignedDistance) -> float:
@@ -25,12 +22,9 @@ def collision_rate(paths: Data, obstacle: SignedDistance) -> float:
     """
     paths = as_paths(paths)
     check_obstacle(obstacle)
-    signed_distances = jax.vmap(jax.vmap(lambda x: signed_distance(obstacle, x)))
-    collisions = 0
-    for rows in blocks(len(paths)):
-        distances = np.asarray(signed_distances(jnp.asarray(paths[rows], jnp.float32)))
-        if np.isnan(distances).any():
-            point = paths[rows][np.isnan(distances)][0]
-            raise ValueError(f"`obstacle` returned NaN at {point}. Define it at every point.")
-        collisions += np.count_nonzero((distances < 0).any(1))
-    return float(collisions / len(paths))
+    points = paths.reshape(-1, paths.shape[2])
+    distances = signed_distances(obstacle, points)
+    if np.isnan(distances).any():
+        point = points[np.isnan(distances)][0]
+        raise ValueError(f"`obstacle` returned NaN at {point}. Define it at every point.")
+    return float(np.mean((distances.reshape(len(paths), -1) < 0).any(1)))

@@ -61,17 +61,19 @@ def guidance_field(
         )
     if np.ndim(t) != 0:
         raise ValueError(f"`t` has shape {np.shape(t)}. Pass one time, such as 0.5.")
-    time = jnp.asarray(as_times([t], "t")[0])
-    anchor = keypoints.anchor(jnp.asarray(start, jnp.float32), 0.0, guidance.neighbours)
+    time = np.asarray(as_times([t], "t")[0])
+    anchor, positions = jax.jit(
+        lambda start: (keypoints.anchor(start, 0.0, guidance.neighbours), keypoints.at(time))
+    )(start.astype(np.float32))
 
     gaps = np.linalg.norm(paths[:, 0] - start, axis=1)
-    nearest, positions = gaps.argmin(), np.asarray(keypoints.at(time))
+    nearest, positions = gaps.argmin(), np.asarray(positions)
     centre = positions[nearest]
     reach = 2.5 * gaps[nearest] or spread(paths.reshape(-1, 2)) / 4 or 1.0
     box = np.stack([centre - reach, centre + reach])
     cells = grid(box, _CELLS, _CELLS)
-    field = jax.jit(jax.vmap(jax.value_and_grad(lambda x: guidance(time, x, anchor))))
-    values, gradients = map(np.asarray, field(jnp.asarray(cells.reshape(-1, 2), jnp.float32)))
+    field = jax.jit(jax.vmap(jax.value_and_grad(lambda x: guidance(jnp.asarray(time), x, anchor))))
+    values, gradients = map(np.asarray, field(cells.reshape(-1, 2).astype(np.float32)))
     values, gradients = values.reshape(cells.shape[:2]), gradients.reshape(cells.shape)
     if not np.isfinite(values).all():
         raise ValueError("`guidance` is not finite near the keypoint. Define it at every point.")

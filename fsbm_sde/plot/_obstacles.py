@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._objective.obstacles import SignedDistance, check_obstacle, signed_distance
+from .._objective.obstacles import SignedDistance, check_obstacle, signed_distances
 from ._plane import Plane, grid
 from ._style import MUTED, OBSTACLE
 
@@ -23,12 +21,8 @@ def _signed_distances(
     obstacle: SignedDistance, plane: Plane, coordinates: np.ndarray
 ) -> np.ndarray:
     check_obstacle(obstacle)
-    origin, basis = jnp.asarray(plane.origin, jnp.float32), jnp.asarray(plane.basis, jnp.float32)
-    flat = jnp.asarray(coordinates.reshape(-1, basis.shape[1]), jnp.float32)
-    values = jax.lax.map(
-        lambda at: signed_distance(obstacle, origin + basis @ at), flat, batch_size=_CELLS
-    )
-    return np.asarray(values).reshape(coordinates.shape[:-1])
+    points = plane.origin + coordinates.reshape(-1, plane.basis.shape[1]) @ plane.basis.T
+    return signed_distances(obstacle, points).reshape(coordinates.shape[:-1])
 
 
 def draw_obstacle(

@@ -12,7 +12,7 @@ from ..cases import KEY, SOURCE, TARGET, settled
 
 def test_a_wide_direction_counts_even_where_no_coordinate_is_wide():
     source, target = cases.normal(0, 256, 36), cases.normal(1, 256, 36)
-    for goal, coupling in [(target, "Independent"), (target + target[:, :1], "Entropic")]:
+    for goal, coupling in [(target, "Independent"), (target + target[:, :1], "Host")]:
         chosen = settled({"sigma": 1.1}, source, goal).coupling
         assert type(chosen).__name__ == f"{coupling}Coupling"
 
