@@ -96,6 +96,7 @@ def routed(**options):
 
 FITS = {
     "plain": plain,
+    "closed": functools.partial(fsbm.fit, SOURCE, TARGET, key=KEY, progress=False),
     "remainder": functools.partial(
         paired, 20, drift="remainder", coupling=fsbm.IndependentCoupling()
     ),

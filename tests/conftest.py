@@ -29,6 +29,7 @@ SHAPE_CHECKED = [
     "_paths.prediction",
     "_paths.spline",
     "_sde.anchoring",
+    "_sde.closed_form",
     "_sde.drift",
     "_sde.router",
     "_sde.solve",

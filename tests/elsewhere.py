@@ -52,6 +52,58 @@ def four_devices(folder):
     )
 
 
+def under_a_mesh(folder):
+    jax.config.update("jax_num_cpu_devices", 4)
+    from . import cases
+
+    mesh = jax.make_mesh((4,), ("data",), axis_types=(jax.sharding.AxisType.Explicit,))
+    jax.set_mesh(mesh)
+    x = jax.device_put(np.float32(cases.SOURCE), jax.sharding.PartitionSpec("data"))
+    carry = functools.partial(cases.plain(devices=mesh)[0].transport, key=cases.KEY)
+    np.savez(
+        folder / "results.npz",
+        alone=carry(x),
+        split=carry(x, devices=mesh),
+        traced=jax.jit(carry)(x),
+        both=jax.jit(functools.partial(carry, devices=mesh))(x),
+    )
+
+
+def _round_products_to_tf32():
+    product, bind = jax.lax.dot_general_p, jax.lax.dot_general_p.bind
+
+    def rounded(*factors, precision, **parameters):
+        if jax.lax.Precision.HIGHEST not in (precision or ()):
+            factors = [jax.lax.reduce_precision(factor, 8, 10) for factor in factors]
+        return bind(*factors, precision=precision, **parameters)
+
+    product.bind = rounded
+
+
+def far_from_the_origin(folder, kind):
+    if kind == "rounded":
+        _round_products_to_tf32()
+    import fsbm_sde as fsbm
+
+    from . import cases
+
+    x, y, key = cases.SOURCE + 1000, cases.TARGET + 1000, cases.KEY
+    routes = fsbm.Keypoints.from_paths(np.linspace(x[:8], y[:8], 5, axis=1))
+    options = {"key": key, "drift": "markov", "costs": fsbm.EntropyCost(), "bridges": 256}
+    record = fsbm.step(fsbm.init(x, y, routes, steps=10, **options))[1]
+    pairs = fsbm.Keypoints.from_pairs(x[:30], 2000 - x[:30])
+    paired = fsbm.step(fsbm.init(x[:200], 2000 - x[:200], pairs, key=key, steps=10))[0].model
+    closed = fsbm.step(fsbm.init(x, y, key=key))[0].model
+    results = {
+        "bare product": jax.numpy.asarray(x) @ np.eye(2),
+        "objective": record.lagrangian,
+        "paired": paired.transport(x, key=key),
+        "guessed": paired.predict(x, key=key),
+        "closed": closed.transport(x, key=key),
+    }
+    np.savez(folder / f"{kind}.npz", **results)
+
+
 def one_of_two_hosts(folder, port, index):
     from jax._src.lib import _jax
 

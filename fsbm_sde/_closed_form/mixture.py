@@ -165,11 +165,11 @@ class Mixture:
         for rows in blocks(max(len(x), len(y)), _SCORED_BLOCK):
             terms = self._terms(self.parameters, x[rows], y[rows])
             near.append(logsumexp(terms[0], axis=0))
-            far.append(-logsumexp(terms[1], axis=0))
-        return [np.hstack(near), np.hstack(far) - np.linalg.slogdet(self.coordinates.far)[1]]
+            far.append(logsumexp(terms[1], axis=0))
+        return [np.hstack(near), -np.hstack(far) - np.linalg.slogdet(self.coordinates.far)[1]]
 
     def closed_form(self) -> ClosedForm:
-        roots, means = np.float64(self._roots(self.parameters)), self.parameters.means
+        roots, means = self._roots(self.parameters).astype(np.float64), self.parameters.means
         pulls = self.anchors / self.coordinates.epsilon
         images = np.einsum("kd,kde->ke", pulls, roots)
         heights = self._heights(self.parameters, np.sum(roots**2, axis=2))

@@ -62,7 +62,7 @@ def log_plan(cost: Matrix, epsilon: float, relaxation: float, iterations: int) -
         cost = cost - cost.min(1, keepdims=True)
         cost -= cost.min(0)
     else:  # A relaxed plan finds its total mass slowly, so start that near one.
-        cost = cost + np.median(logsumexp(-cost, axis=1)) + np.log(len(cost))
+        cost = cost + np.median(np.asarray(logsumexp(-cost, axis=1))) + np.log(len(cost))
     potentials = _potentials(cost.astype(np.float32), 1 - relaxation, iterations)
     f, g = (np.asarray(potential, np.float64) for potential in potentials)
     log = f[:, None] + g - cost

@@ -70,7 +70,7 @@ def _runge_kutta_step(
 ) -> Points:
     """One step by a solver's tableau. Diffrax's own loop over the stages holds conditionals."""
     # Each of ours has two stages: one from the step's start, and one from a guess.
-    (reach,), fractions = tableau.a_lower[0].tolist(), np.float32([0, *tableau.c])
+    (reach,), fractions = tableau.a_lower[0].tolist(), np.array([0, *tableau.c], np.float32)
 
     def stage(carry: tuple[Points, Points], inputs: Any) -> tuple[tuple[Points, Points], None]:
         (point, total), (fraction, weight) = carry, inputs
@@ -119,7 +119,7 @@ def solve(
         if tableau is None:
             y, _, _, state, _ = solver.step(terms, before, after, y, None, state, False)
         else:
-            noise = jnp.broadcast_to(sigma, x.shape) * brownian.evaluate(before, after)
+            noise = jnp.broadcast_to(sigma, x.shape) * cast(Array, brownian.evaluate(before, after))
             y = _runge_kutta_step(tableau, drift, before, after, y, noise)
         return (y, state, jax.lax.dynamic_update_index_in_dim(record, y, row, 0)), None
 

@@ -112,6 +112,20 @@ def test_files_of_format_7_still_give_their_samples():
     np.testing.assert_allclose(found, expected["paths"], rtol=1e-3, atol=1e-3)
 
 
+def test_files_of_format_8_still_give_their_samples():
+    folder = KEPT.with_name("format_8")
+    expected = json.loads((folder / "expected.json").read_text())
+    model, x = fsbm.load(folder / "closed.fsbm"), expected.pop("x")
+    found = {
+        "forward": model.trajectories(x, [0.4, 1], key=cases.KEY),
+        "backward": model.transport(x, key=cases.KEY, direction="backward"),
+        "stepped": model.with_solver().transport(x, key=cases.KEY),
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, atol=1e-3, err_msg=name)
+    assert storage.read(folder / "closed.fsbm")["run"]["rounds"][0].uses_closed_form
+
+
 @pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("kind", ["markov", "anchored", "remainder"])
 def test_each_kind_of_drift_opens_under_its_old_name_and_its_new_one(version, kind):

@@ -59,6 +59,28 @@ def test_frames_sparse_matrices_and_old_keys_give_the_same_fit(model):
     np.testing.assert_array_equal(swapped, cases.samples(model)[0])
 
 
+def test_an_old_key_is_accepted_whatever_the_default_kind():
+    old = jr.PRNGKey(0)
+    with jax.default_prng_impl("rbg"):
+        wide = jr.PRNGKey(0)
+        states = [fsbm.init(SOURCE[:9], TARGET[:9], key=key) for key in (wide, jr.key(0))]
+        same = fsbm.init(SOURCE[:9], TARGET[:9], key=old)
+    assert wide.shape == (4,) and states[0]._setup.seed == states[1]._setup.seed
+    assert same._setup.seed == fsbm.init(SOURCE[:9], TARGET[:9], key=KEY)._setup.seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optax.MultiSteps(optax.adam(1e-2), 2),
+        optax.chain(optax.adam(5e-3), optax.contrib.reduce_on_plateau(patience=100, factor=0.5)),
+    ],
+)
+def test_optimisers_that_gather_steps_or_watch_the_loss_work(optimiser, tmp_path):
+    assert_like_target(forward(SOURCE, TARGET, optimiser=optimiser, checkpoint=tmp_path / "run"))
+
+
 @pytest.mark.slow
 def test_samplers_are_fitted_like_arrays():
     def sampler(rows):
@@ -139,6 +161,11 @@ def test_eight_equal_modes_keep_equal_shares():
     assert np.mean(distances.min(1) < 1.2) > 0.98
 
 
+NEEDS_MORE = optax.GradientTransformationExtraArgs(
+    lambda weights: (), lambda updates, state, weights, *, curvature: (updates, state)
+)
+
+
 def spoiled(value):
     x = SOURCE.copy()
     x[17, 1] = value
@@ -165,6 +192,8 @@ def spoiled(value):
         ({"key": 0}, "`key` must be one JAX random key"),
         ({"rounds": 1}, "`rounds` is 1"),
         ({"prior": lambda t, x: x[:1]}, r"`prior`.*shape \(1,\)"),
+        ({"optimiser": optax.adam}, "`optimiser` is a function"),
+        ({"optimiser": NEEDS_MORE}, "`optimiser` failed on its first step.*'curvature'"),
         ({"network": lambda t, x: x}, "`network` could not be built"),
     ],
 )

@@ -1,0 +1,108 @@
+"""What would hurt on a GPU, as far as a CPU can show it."""
+
+import re
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import fsbm_sde as fsbm
+from fsbm_sde._arrays import devices
+from fsbm_sde._defaults import sizes
+from fsbm_sde._sde import simulation
+
+from .. import cases
+from ..cases import KEY, SOURCE
+
+FIXED_LENGTH = re.compile(
+    r"\s*(%\w+) = stablehlo\.constant dense<\d+> : tensor<i\d+>"
+    r"\s*%\w+ = stablehlo\.compare\s+LT, %iterArg\w*, \1,[^\n]*\s*stablehlo\.return [^\n]*\s*"
+)
+
+
+def for_cuda(loop, *arguments):
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    def call(leaves):
+        args, kwargs = eqx.combine(jax.tree.unflatten(jax.tree.structure(arrays), leaves), rest)
+        return jax.tree.leaves(eqx.filter(loop(*args, **kwargs), eqx.is_array))
+
+    return (
+        jax.jit(call).trace(jax.tree.leaves(arrays)).lower(lowering_platforms=("cuda",)).as_text()
+    )
+
+
+def waits_for_the_host(program):
+    """Conditionals, callbacks, and the tests of loops whose length is not a constant."""
+    tests = re.findall(r"\bcond \{(.*?)\} do \{", program, re.DOTALL)
+    assert len(tests) == program.count("stablehlo.while")
+    others = r"callback|infeed|outfeed|stablehlo\.(?:send|recv|case|if)\b|_host"
+    return re.findall(others, program) + [t for t in tests if not FIXED_LENGTH.fullmatch(t)]
+
+
+def test_waiting_for_the_host_is_recognised():
+    def waits(function):
+        return bool(waits_for_the_host(for_cuda(function, (np.array(3),), {})))
+
+    assert waits(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x + i, 0))
+    assert waits(lambda n: jax.lax.cond(n > 0, lambda: n, lambda: -n))
+    assert not waits(lambda n: jax.lax.fori_loop(0, 5, lambda i, x: x + i, n))
+
+
+@pytest.mark.parametrize("name", cases.named(*cases.FITS))
+def test_the_hot_loops_have_fixed_lengths_and_no_conditionals(fitted, name):
+    for loop_name, call in fitted(name).calls.items():
+        assert not waits_for_the_host(for_cuda(*call)), loop_name
+
+
+@pytest.mark.slow
+def test_products_rounded_to_tf32_change_nothing_far_from_the_origin(elsewhere, tmp_path):
+    elsewhere(*[("far_from_the_origin", tmp_path, kind) for kind in ("exact", "rounded")])
+    exact, rounded = (np.load(tmp_path / f"{kind}.npz") for kind in ("exact", "rounded"))
+    assert abs(exact["bare product"] - rounded["bare product"]).max() > 0.1
+    assert rounded["objective"] == pytest.approx(exact["objective"], rel=1e-4)
+    for name in ("paired", "guessed", "closed"):
+        np.testing.assert_allclose(rounded[name], exact[name], atol=5e-3, err_msg=name)
+
+
+@pytest.fixture
+def on_a_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "default_platform", lambda: "gpu")
+
+
+@pytest.mark.usefixtures("on_a_gpu")
+def test_a_loaded_model_stays_on_the_device_and_so_do_its_outputs(fitted, checkpoints, monkeypatch):
+    fitted("closed")
+    model, fetched, received = fsbm.load(checkpoints / "closed"), [], []
+    loop = simulation.simulate_block.used_for("seconds")
+
+    def spy(drift, *others):
+        received.append(drift.closed_form.slopes.unsafe_buffer_pointer())
+        return loop(drift, *others)
+
+    def to_host(tree):
+        fetched.extend(leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+        return tree
+
+    monkeypatch.setattr(simulation.simulate_block, "used_for", lambda use: spy)
+    monkeypatch.setattr(devices, "to_host", to_host)
+    monkeypatch.setattr(simulation, "SIMULATION_BLOCK", cases.ROWS // 16)
+    for _ in range(2):
+        model.transport(np.tile(SOURCE, (3, 1)), key=KEY)
+    assert received == [model.forward.learned.closed_form.slopes.unsafe_buffer_pointer()] * 6
+    assert not fetched
+
+
+def test_batches_and_blocks_grow_with_the_accelerators(monkeypatch):
+    class Devices:
+        def __init__(self, platform, count):
+            self.devices = np.array([type("Device", (), {"platform": platform})()] * count)
+
+    def sizes_on(mesh):
+        return sizes.batch_size(mesh, True).value, devices.block_rows(1024, mesh)
+
+    assert sizes_on(None) == sizes_on(Devices("cpu", 4)) == (256, 1024)
+    assert sizes_on(Devices("gpu", 4)) == (4096, 65536)
+    monkeypatch.setattr(devices, "default_platform", lambda: "gpu")
+    assert sizes_on(None) == (1024, 16384)
