@@ -83,8 +83,8 @@ def closed_form(dims: list[int], with_prior: bool, args: argparse.Namespace) -> 
         harness.row(dim, "exact", *cells(found["exact"]), "-", "-")
 
 
-def mixture(dim: int, kind: str, seed: int, args: argparse.Namespace) -> tuple[float, float]:
-    """One fit's cBW-UVP and seconds. Only the known pairs have their partners in the target."""
+def mixture(dim: int, kind: str, seed: int, args: argparse.Namespace) -> list[float]:
+    """cBW-UVP of `fit` and `LightSB`, and our seconds. The target lacks all other partners."""
     keys, known = jr.split(jr.key(seed), 7), round(PAIRED_SHARE * args.rows)
     truth = fsbm.LightSB.random(dim, key=keys[0])
     source, others, unseen = (normal(0, dim)(key, args.rows) for key in keys[1:4])
@@ -101,7 +101,9 @@ def mixture(dim: int, kind: str, seed: int, args: argparse.Namespace) -> tuple[f
         bridges=args.bridges,
         progress=False,
     )
-    return fsbm.metrics.cbw_uvp(model, truth, unseen, key=keys[6], inputs=args.inputs), seconds
+    models = (model, fsbm.LightSB.fit(source, target, key=keys[5], sigma=1.0))
+    scoring = {"key": keys[6], "inputs": args.inputs}
+    return [*(fsbm.metrics.cbw_uvp(m, truth, unseen, **scoring) for m in models), seconds]
 
 
 def main() -> None:
@@ -126,13 +128,12 @@ def main() -> None:
         closed_form(args.ou_dims, True, args)
     if "mixtures" in args.parts:
         title = f"Random LightSB bridges, {args.rows:,} rows a side"
-        harness.table(title, "dim", "keypoints", "cBW-UVP", "fit seconds")
+        harness.table(title, "dim", "keypoints", "cBW-UVP", "`LightSB`", "fit seconds")
         for dim in args.mixture_dims:
             for kind in args.keypoints:
-                scores, seconds = np.transpose([mixture(dim, kind, s, args) for s in args.seeds])
-                harness.row(
-                    dim, kind, f"{scores.mean():.2f}%", ", ".join(f"{s:.1f}" for s in seconds)
-                )
+                *scores, seconds = np.transpose([mixture(dim, kind, s, args) for s in args.seeds])
+                means = (f"{score.mean():.2f}%" for score in scores)
+                harness.row(dim, kind, *means, ", ".join(f"{s:.1f}" for s in seconds))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ by exact minibatch transport. A running average of the weights is integrated by 
 """
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,8 @@ from torchcfm.models import MLP
 STEPS, BATCH, STEPS_A_UNIT = 4000, 128, 50
 
 
-def paths(
-    snapshots: list[np.ndarray], times: Any, start: int, wanted: Any, seed: int
-) -> np.ndarray:
-    """Where the snapshot at `start` is at the `wanted` whole times, as (n, len(wanted), dim)."""
+def learner(snapshots: list[np.ndarray], times: Any, seed: int) -> tuple[Callable, Callable]:
+    """A function that takes one step of training, and one that carries rows as things stand."""
     torch.manual_seed(seed)
     np.random.seed(seed)  # torchcfm draws its pairs from NumPy's global generator.
     mean, scale = np.vstack(snapshots).mean(0), float(np.vstack(snapshots).std(0).mean())
@@ -36,7 +35,7 @@ def paths(
         length = float(times[leg + 1] - times[leg])
         return torch.cat([x, float(times[leg]) + length * s[:, None]], 1), velocity / length
 
-    for step in range(STEPS):
+    def train(step: int) -> None:
         inputs, velocities = map(torch.cat, zip(*map(examples, range(len(sets) - 1)), strict=True))
         optimiser.zero_grad()
         (network(inputs) - velocities).square().mean().backward()
@@ -47,9 +46,26 @@ def paths(
     def velocity(t: float, x: Any) -> Any:
         return averaged(torch.cat([x, torch.full((len(x), 1), t)], 1))
 
-    x, dt, found = sets[list(times).index(start)], 1 / STEPS_A_UNIT, {}
-    for unit in range(start, max(wanted)):
-        for t in (unit + dt * np.arange(STEPS_A_UNIT)).tolist():
-            x = x + dt * velocity(t + dt / 2, x + dt / 2 * velocity(t, x))
-        found[unit + 1] = mean + scale * x.numpy()
-    return np.stack([found[t] for t in wanted], axis=1)
+    def carry(rows: np.ndarray, start: int, wanted: Any) -> np.ndarray:
+        x, dt, found = (
+            torch.tensor((rows - mean) / scale, dtype=torch.float32),
+            1 / STEPS_A_UNIT,
+            {},
+        )
+        for unit in range(start, max(wanted)):
+            for t in (unit + dt * np.arange(STEPS_A_UNIT)).tolist():
+                x = x + dt * velocity(t + dt / 2, x + dt / 2 * velocity(t, x))
+            found[unit + 1] = mean + scale * x.numpy()
+        return np.stack([found[t] for t in wanted], axis=1)
+
+    return train, carry
+
+
+def paths(
+    snapshots: list[np.ndarray], times: Any, start: int, wanted: Any, seed: int
+) -> np.ndarray:
+    """Where the snapshot at `start` is at the `wanted` whole times, as (n, len(wanted), dim)."""
+    train, carry = learner(snapshots, times, seed)
+    for step in range(STEPS):
+        train(step)
+    return carry(snapshots[list(times).index(start)], start, wanted)

@@ -3,14 +3,14 @@
     python examples/benchmarks/speed.py DATA
     python examples/benchmarks/speed.py --parts tasks ratios --tasks s-tunnel gaussians
 
-DATA holds cite.npz and mfeat.npz, as for cells.py and pairing.py.
+DATA holds cite.npz, mfeat.npz and series.npz, as for cells.py, pairing.py and snapshots.py.
 
 The parts:
   tasks       each task in a new process: a cold fit, then a warm one with another key. Compilation
               counts tracing and lowering too. It happens inside the phases, so a cold row's phases
               include it, and a warm row's show the work alone. Much of it runs beside other work.
   ratios      simulation and matching against bare loops over the same network: see bare_loops.py
-  torchcfm    time to our accuracy on the cells and the Gaussians: see torchcfm_peer.py
+  torchcfm    time to our accuracy on the cells, eb and the Gaussians: see torchcfm_peer.py
 
 Everything runs on JAX's default device, so the same command measures a GPU; torchcfm stays on the
 CPU, and memory is the host's.
@@ -96,7 +96,7 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, nargs="?")
     harness.add_choices(parser, "--parts", ("tasks", "ratios", "torchcfm"))
-    harness.add_choices(parser, "--tasks", TASKS)
+    harness.add_choices(parser, "--tasks", (*TASKS, "eb"))
     parser.add_argument("--cold-only", nargs="+", choices=TASKS, default=[], help="no warm fit")
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 50], help="of the ratios")
     parser.add_argument("--repeats", type=int, default=5, help="of the ratios; the best counts")
@@ -104,12 +104,12 @@ def main() -> None:
     parser.add_argument("--ot-method", choices=("exact", "sinkhorn"), default="exact")
     args = parser.parse_args()
 
-    timed = args.tasks if "tasks" in args.parts else []
+    timed = [name for name in args.tasks if name in TASKS and "tasks" in args.parts]
     raced = [
         name for name in args.tasks if name in torchcfm_peer.METHODS and "torchcfm" in args.parts
     ]
-    if args.data is None and {"cells", "pairing"} & {*timed, *raced}:
-        parser.error("The cells and the pairing need the data folder. Pass it, or other `--tasks`.")
+    if args.data is None and {"cells", "pairing", "eb"} & {*timed, *raced}:
+        parser.error("The cells, pairing and eb need the data folder. Pass it, or other `--tasks`.")
     if raced and importlib.util.find_spec("torchcfm") is None:
         print("Skipping torchcfm. It needs: pip install torch POT; pip install --no-deps torchcfm")
         raced = []

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 def has_ambient_mesh(*arrays: Any) -> bool:
@@ -17,7 +18,8 @@ def has_ambient_mesh(*arrays: Any) -> bool:
 @contextlib.contextmanager
 def without_ambient_mesh() -> Iterator[None]:
     """`devices` alone says where our work runs. Not for use inside a transformation."""
-    with jax.set_mesh(None) if has_ambient_mesh() else contextlib.nullcontext():
+    empty = Mesh(np.empty((), object), ())  # Older versions of JAX do not take None.
+    with jax.set_mesh(empty) if has_ambient_mesh() else contextlib.nullcontext():
         yield
 
 
