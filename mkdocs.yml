@@ -57,12 +57,14 @@ nav:
       - tutorials/objective.md
       - tutorials/digits.md
   - Look up:
+      - terms.md
       - choosing.md
       - pairs.md
       - snapshots.md
       - conditions.md
       - tables.md
       - method.md
+      - closed-form.md
       - priors.md
       - extending.md
       - images.md
