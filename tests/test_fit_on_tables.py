@@ -132,17 +132,19 @@ def test_20_rows_of_2000_columns_take_little_work_and_say_that_they_are_few():
     assert moved(model, source).mean() == pytest.approx(1, abs=0.02)
 
 
-def test_samples_stranded_between_modes_are_reported():
+def test_samples_that_a_network_strands_between_modes_are_reported():
     rng = np.random.default_rng(0)
     angles = np.arange(8) * np.pi / 4
     modes = 8 * np.c_[np.cos(angles), np.sin(angles)]
     target = modes[rng.integers(8, size=1000)] + 0.3 * rng.normal(size=(1000, 2))
     with pytest.warns(fsbm.FitWarning) as caught:
-        model, history = fit(normal(0), target, sigma=0.1)
+        model, history = fit(normal(0), target, sigma=0.1, closed_form=False)
     stranded = np.mean(cdist(moved(model, normal(1)), modes).min(1) > 1.3)
     reported = next(p for p in history.problems if "forward outputs lie in empty space" in p)
     assert float(reported.split("%")[0]) / 100 == pytest.approx(stranded, abs=0.05)
     assert [str(warning.message) for warning in caught] == list(history.problems)
+    model = fit(normal(0), target, sigma=0.1)[0]
+    assert np.mean(cdist(moved(model, normal(1)), modes).min(1) > 1.3) < 0.01
 
 
 CENTRES = 4 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1], [4, 0]])

@@ -31,7 +31,7 @@ def fit(source, target, keypoints=None, **options):
 
 
 def coupled(source=X, target=Y, keypoints=None, **options):
-    setup = fsbm.init(source, target, keypoints, key=KEY, **options)._setup
+    setup = fsbm.init(source, target, keypoints, key=KEY, closed_form=False, **options)._setup
     return setup.source.coupled, setup.target.coupled
 
 
@@ -75,7 +75,7 @@ def test_draws_follow_the_weights_give_or_take_one():
 def test_equal_weights_are_none_and_rows_of_no_weight_are_dropped():
     padded, weights = np.vstack([X, [[1e6, 1e6]]]), np.r_[3 * ONES, 0]
     np.testing.assert_equal(coupled(weights=(3 * ONES, ONES)), coupled())
-    state = fsbm.init(padded, Y, key=KEY, weights=(weights, None))
+    state = fsbm.init(padded, Y, key=KEY, weights=(weights, None), closed_form=False)
     assert len(state._setup.source.samples) == ROWS and state.history.settings["sigma"] < 1
 
 

@@ -151,7 +151,13 @@ def translate(
             count = max(2, round(PAIRED_SHARE[first, second] * len(source)))
             keypoints = plan.keypoints(source, count, key=pair_key)
         model, _ = fsbm.fit(
-            source, target, keypoints, key=fit_key, sigma=args.sigma, progress=False
+            source,
+            target,
+            keypoints,
+            key=fit_key,
+            sigma=args.sigma,
+            closed_form=False,
+            progress=False,
         )
     jax.block_until_ready(model)
     cost = {"seconds": time.perf_counter() - start, "GB": peak_gigabytes()}

@@ -57,7 +57,9 @@ get_split = functools.cache(pairing_tasks.split)
 
 def fit(method: str, split: Split, seed: int) -> tuple[fsbm.Model, fsbm.History, float]:
     keypoints, options = None, ABLATIONS.get(method, {})
-    if method != "dsbm" and len(split.known[0]):
+    if method == "dsbm":
+        options = {"closed_form": False}
+    elif len(split.known[0]):
         keypoints = fsbm.Keypoints.from_pairs(*split.known)
         if method == "algorithm-1":
             keypoints, options = keypoints.as_routes(), harness.algorithm_1()

@@ -109,7 +109,7 @@ def fit(
 ) -> tuple[Model, History]:
     """Learns the SDEs that carry `source` to `target` and back.
 
-    Without keypoints this is DSBM, and solves the Schrödinger bridge.
+    Without keypoints it solves the Schrödinger bridge: in closed form if it can, or else by DSBM.
 
     Args:
         source: Samples as (n, dim), or a sampler `(key, n) -> (n, dim)`.

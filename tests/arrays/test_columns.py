@@ -53,10 +53,10 @@ def test_other_names_go_by_position_unless_a_shared_one_would_move():
     ],
 )
 def test_pairs_are_matched_to_the_data_and_then_forget_their_names(target, x0, x1):
-    plain = start(AB, target, fsbm.Keypoints.from_pairs(X[:8], Y[:8]))
-    rows = np.arange(8)
+    plain = start(AB, target, fsbm.Keypoints.from_pairs(X[:3], Y[:3]))
+    rows = np.arange(3)  # Too few for a map, which would take seconds to learn.
     for pairs in (
-        fsbm.Keypoints.from_pairs(x0[:8], x1[:8]),
+        fsbm.Keypoints.from_pairs(x0[:3], x1[:3]),
         fsbm.Keypoints.from_indices(x0, x1, rows, rows),
     ):
         assert fingerprints(start(AB, target, pairs)) == fingerprints(plain)

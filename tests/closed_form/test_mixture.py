@@ -94,6 +94,7 @@ def test_between_gaussians_it_is_the_gaussian_bridge():
     )
 
 
+@pytest.mark.slow
 def test_rows_left_out_tell_a_diagonal_mixture_from_a_tilted_one():
     x, truth = normal(4, 2000, 12), fsbm.LightSB.random(12, key=KEY, sigma=SIGMA)
     y = np.asarray(truth.transport(normal(5, 2000, 12), key=KEY))

@@ -114,6 +114,7 @@ def test_a_constant_column_stays_constant():
     assert np.abs(y[:, 1]).mean() == pytest.approx(2, abs=0.12)
 
 
+@pytest.mark.slow
 def test_duplicate_rows():
     assert_like_target(forward(np.tile(SOURCE, (3, 1)), np.repeat(TARGET, 4, axis=0), SOURCE))
 
