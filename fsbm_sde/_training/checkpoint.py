@@ -15,6 +15,7 @@ import numpy as np
 from .._arrays import storage
 from .._arrays.ambient import training_settings
 from .._arrays.devices import hosts
+from .._arrays.precision import without_exact_products
 from .._coupling.mapped import MappedCoupling
 from .._coupling.prior_coupling import HostPriorCoupling
 from .._coupling.scaling import HostCoupling
@@ -83,7 +84,7 @@ def fingerprints(state: State) -> dict[str, str]:
     plain["closed_form"] = settings.tries_closed_form
     if state.model.scales is not None:
         plain["scales"] = _digest(state.model.scales)
-    with training_settings():
+    with training_settings(), without_exact_products():
         return {
             "weights": _digest([side.weights for side in census]),
             "conditions": _digest([side.conditions for side in census]),

@@ -53,9 +53,8 @@ def _loss_and_energy(
 
 def _closed(turn: Turn, form: ClosedForm, series_rows: int | None) -> Closed:
     first, last = (side.own_rows.mean(0, np.float64) for side in (turn.leaving, turn.arriving))
-    x = turn.leaving.samples[turn.leaving.census.draw(turn.rng, _BRIDGES)] - first.astype(
-        np.float32
-    )
+    rows = turn.leaving.census.draw(turn.rng, _BRIDGES)
+    x = (turn.leaving.samples[rows] - first).astype(np.float32)
     y = form.draw(x, turn.rng)
     baseline = measure_baseline(GaussianBridge.brownian(x, y), float(form.sigma), trim=False)
     baseline = dataclasses.replace(

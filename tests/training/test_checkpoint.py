@@ -14,6 +14,7 @@ import pytest
 
 import fsbm_sde as fsbm
 from fsbm_sde._arrays import storage
+from fsbm_sde._paths import keypoints
 from fsbm_sde._training import checkpoint
 from fsbm_sde._training import fit as fit_module
 from fsbm_sde._training.checkpoint import fingerprints
@@ -112,6 +113,14 @@ def test_functions_count_by_what_they_compute():
     assert of(renamed) == found[0]
     with jax.enable_x64(True):
         assert of(renamed) == found[0]
+
+
+def test_an_objectives_digest_is_that_from_before_products_were_made_exact(monkeypatch):
+    routes = fsbm.Keypoints.from_pairs(SOURCE[:2], TARGET[:2]).as_routes()
+    state = fsbm.init(SOURCE[:9], TARGET[:9], routes, key=KEY, coupling=fsbm.IndependentCoupling())
+    now = fingerprints(state)["objective"]
+    monkeypatch.setattr(keypoints, "interpolate", keypoints.interpolate.__wrapped__)
+    assert fingerprints(state)["objective"] == now
 
 
 def test_an_optimiser_is_recognised_on_the_networks_own_tree():
