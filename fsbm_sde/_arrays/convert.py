@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from . import frames
 from .ambient import unsharded
-from .types import AnyArray, Data, HostPoints, Points, is_traced
+from .types import AnyArray, Data, HostPoints, Points, array_module, is_traced
 
 
 def _from_nested(rows: Any, name: str) -> np.ndarray:
@@ -119,4 +119,4 @@ def widened(
 ) -> Float[AnyArray, "*n width"]:
     """With constant columns added, on the host or under JAX."""
     extra = [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])]
-    return (jnp.pad if is_traced(x) else np.pad)(x, extra, constant_values=fill)
+    return array_module(x).pad(x, extra, constant_values=fill)

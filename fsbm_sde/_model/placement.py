@@ -19,8 +19,12 @@ def placed(
 ) -> Iterator[Mesh | None]:
     """Gives the mesh to split the rows over. Inside a transformation, the user's own mesh rules."""
     mesh = as_mesh(devices)
-    if mesh is None or is_traced(model, starts, jr.key_data(key)):
-        yield None if mesh is None or has_ambient_mesh(*[starts.x] * is_traced(starts.x)) else mesh
+    if mesh is None:
+        yield None
+        return
+    if is_traced(model, starts, jr.key_data(key)):
+        traced_rows = [starts.x] if is_traced(starts.x) else []
+        yield None if has_ambient_mesh(*traced_rows) else mesh
         return
     values = {"x": starts.x, "key": jr.key_data(key)}
     values |= {} if starts.conditions is None else {"condition": starts.conditions}

@@ -6,7 +6,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._arrays.types import AnyArray, Sigma, is_traced
+from .._arrays.types import AnyArray, Sigma, array_module, is_traced
 
 
 class Readout(eqx.Module):
@@ -23,7 +23,7 @@ class Readout(eqx.Module):
     def of(cls, grid: Float[np.ndarray, " _nodes"], times: Float[AnyArray, " times"]) -> "Readout":
         if not is_traced(times) and np.isin(times, grid).all():
             return cls(times, np.searchsorted(grid, times).astype(np.int32))
-        xp = jnp if is_traced(times) else np
+        xp = array_module(times)
         after = xp.searchsorted(grid, times).clip(1, len(grid) - 1).astype(np.int32)
         return cls(times, xp.concatenate([after - 1, after]))
 

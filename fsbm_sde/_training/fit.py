@@ -63,8 +63,10 @@ def _check_hosts(state: State) -> None:
 
 def _is_finished(state: State) -> bool:
     settings, rounds = state._setup.settings, state.history.rounds
-    if len(rounds) >= settings.rounds or len(rounds) < 2 or not settings.stops_when_settled:
-        return len(rounds) >= settings.rounds
+    if len(rounds) >= settings.rounds:
+        return True
+    if len(rounds) < 2 or not settings.stops_when_settled:
+        return False
     if settings.watches_pairing:
         return not state.history.unsettled
     return all(record.is_settled for record in rounds[-2:])
