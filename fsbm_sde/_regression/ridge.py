@@ -1,6 +1,6 @@
 """Fits a kernel ridge regression on the host, tuned by closed-form leave-one-out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -75,6 +75,14 @@ class Smoother:
         self.shrinks = 1 / (values + _RIDGES[:, None])
         self.rooms = np.maximum(1 - 1 / len(u) - self.shrinks @ (self.scores**2).T, 1e-9)
 
+    def _squared_misses(self, v: HostPoints) -> Float[np.ndarray, " ridges"]:
+        """Each ridge's sum of squared leave-one-out residuals, from one matrix product."""
+        (rows, dim), ridges = v.shape, len(_RIDGES)
+        solutions = self.shrinks[:, None] * (v.T @ self.scores)
+        misses = (solutions.reshape(ridges * dim, -1) @ self.scores.T).reshape(ridges, dim, rows)
+        misses -= v.T
+        return np.sum(np.einsum("rdn,rdn->rn", misses, misses) / self.rooms**2, axis=1)
+
     def fit(self, y: HostPoints) -> Fit:
         """The best ridge and carry-over for these outputs."""
         u, mean, dim = self.u, y.mean(0), y.shape[1]
@@ -84,21 +92,14 @@ class Smoother:
         if dim > _SKETCH:
             sketch = np.random.default_rng(0).choice([-1, 1], (dim, _SKETCH)) / np.sqrt(_SKETCH)
 
-        def solve(
-            rest: np.ndarray, ridges: Iterable[int]
-        ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-            projected = self.scores.T @ rest
-            for ridge in ridges:
-                solution = self.shrinks[ridge, :, None] * projected
-                yield ridge, (rest - self.scores @ solution) / self.rooms[ridge, :, None], solution
-
-        candidates = (
-            (flattery * np.sum(residuals**2) / v.size, share, ridge)
-            for share, flattery in _carry_overs(u, v)
-            for ridge, residuals, _ in solve((v - share * u) @ sketch, range(len(_RIDGES)))
-        )
-        error, share, ridge = min(candidates, key=lambda candidate: candidate[0])
-        _, residuals, solution = next(solve(v - share * u, [ridge]))
+        shares, flatteries = zip(*_carry_overs(u, v), strict=True)
+        squares = [self._squared_misses((v - share * u) @ sketch) for share in shares]
+        errors = np.array(flatteries)[:, None] * squares / v.size
+        best, ridge = np.unravel_index(errors.argmin(), errors.shape)
+        share, error = shares[best], errors.min()
+        rest = v - share * u
+        solution = self.shrinks[ridge, :, None] * (self.scores.T @ rest)
+        residuals = (rest - self.scores @ solution) / self.rooms[ridge, :, None]
         weights = self.vectors @ solution
         regression = Regression.of(
             self.centre,
