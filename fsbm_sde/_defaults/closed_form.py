@@ -12,16 +12,18 @@ _FOR_THE_NETWORK = ("network", "optimiser", "steps", "early_stopping")
 
 
 def tries_closed_form(
-    given: dict[str, Any], is_plain: bool, source: HostPoints, target: HostPoints
+    given: dict[str, Any], is_plain: bool, source: HostPoints, target: HostPoints, defaults: int
 ) -> Choice:
     """`is_plain` says that the answer is the Schrödinger bridge of the Brownian prior."""
     asked = given.get("closed_form")
     if asked not in (None, True, False):
         raise ValueError(f"`closed_form` is {asked!r}. Pass True or False.")
-    if asked is False or not (asked or is_plain):
+    if asked is False or not (asked or (is_plain and defaults >= 8)):
         return Choice(False, "")
     obstacle = None
-    if not is_plain:
+    if defaults < 8:
+        obstacle = "the checkpoint's fit began in a version with no closed form"
+    elif not is_plain:
         obstacle = "it knows no prior, costs, guidance, coupling, conditions or drift with memory"
     elif source.shape[1] > _MOST_DIM:
         obstacle = f"it takes at most {_MOST_DIM} columns"

@@ -3,6 +3,7 @@
 import functools
 import shutil
 import signal
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -162,3 +163,9 @@ def test_a_format_1_checkpoint_with_routes_goes_on_with_its_markov_drift(monkeyp
     for rounds in (3, 4):  # The first of these writes the file again, in the present format.
         _, history = fsbm.fit(*data, steps=100, rounds=rounds, **options)
         assert history.rounds[1].seconds == first.rounds[1].seconds
+
+
+def test_a_checkpoint_from_before_closed_forms_says_why_it_cannot_have_one(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "format_1" / "model.fsbm", tmp_path / "run")
+    with pytest.raises(ValueError, match="began in a version with no closed form"):
+        cases.plain(checkpoint=path, closed_form=True)
