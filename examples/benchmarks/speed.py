@@ -9,6 +9,7 @@ The parts:
   tasks       each task in a new process: a cold fit, then a warm one with another key. Compilation
               counts tracing and lowering too. It happens inside the phases, so a cold row's phases
               include it, and a warm row's show the work alone. Much of it runs beside other work.
+              So may two rounds, and the phases then add up to more than the total.
   ratios      simulation and matching against bare loops over the same network: see bare_loops.py
   torchcfm    time to our accuracy on the cells, eb and the Gaussians: see torchcfm_peer.py
 
@@ -84,10 +85,10 @@ def measure(name: str, data: Path, warm: bool) -> list[dict[str, float]]:
     for seed in range(1 + warm):
         began = time.perf_counter()
         (_, history), total = harness.timed(fit, seed)
-        phases = {"coupling": history.setup_seconds}
+        phases = {"setup": history.setup_seconds}
         phases |= {p: sum(r.seconds.get(p, 0.0) for r in history.rounds) for p in PHASES}
-        other, compilation = total - sum(phases.values()), clock.seconds_since(began)
-        seconds = {"total": total, "of which compilation": compilation, **phases, "other": other}
+        phases["check"] = history.check_seconds
+        seconds = {"total": total, "of which compilation": clock.seconds_since(began), **phases}
         fits.append(seconds | {"peak GB": harness.peak_gb()})
     return fits
 

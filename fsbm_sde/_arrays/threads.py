@@ -2,8 +2,9 @@
 
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 _MOST_THREADS = 8  # Each holds one block's working memory.
+_worker = threading.local()
 
 
 def cores() -> int:
@@ -27,9 +29,10 @@ def default_platform() -> str:
 @contextlib.contextmanager
 def _pool(workers: int) -> Iterator[Callable[..., Any] | None]:
     """A `submit` whose threads have the caller's JAX settings; None if they cannot have them."""
-    settings = jax.config.values
+    settings, abandoned = jax.config.values, threading.Event()
 
     def run(function: Callable[..., T], *args: Any) -> T:
+        _worker.abandoned = abandoned
         with jax.enable_x64(settings["jax_enable_x64"]):
             return function(*args)
 
@@ -39,7 +42,14 @@ def _pool(workers: int) -> Iterator[Callable[..., Any] | None]:
         alike = pool.submit(run, lambda: jax.config.values).result() == settings
         yield (lambda *args: pool.submit(run, *args)) if alike else None
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """Ends a long job that nobody waits for. Ctrl-C and errors reach only their own thread."""
+    if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+        raise CancelledError
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
@@ -58,12 +68,10 @@ def map_in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T
 
 
 @contextlib.contextmanager
-def meanwhile(job: Callable[[], Any]) -> Iterator[None]:
-    """Starts on a spare core a job that only saves time later, such as compiling.
+def meanwhile(job: Callable[[], T]) -> Iterator[Callable[[], T]]:
+    """Starts a job on any spare core, and yields a function that returns its result.
 
-    Its errors are dropped: the call that it prepares for will raise them again.
+    Only that function raises the job's errors. With no spare core, it also does the job.
     """
     with _pool(1) as submit:
-        if submit is not None and cores() > 1:
-            submit(job)
-        yield
+        yield submit(job).result if submit is not None and cores() > 1 else job

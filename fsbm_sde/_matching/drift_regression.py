@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from .._arrays.checks import DivergenceError
 from .._arrays.compilation import HotLoop
 from .._arrays.devices import to_devices, to_host
+from .._arrays.threads import stop_if_abandoned
 from .._objective.problem import PathProblem
 from .._paths.bridge import GaussianBridge
 from .._paths.hold import GATHERING
@@ -120,6 +121,7 @@ class DriftRegression:
         network, state, *problem = self._on_devices(network, schedule, batches)
         loop = _loop(schedule)
         while len(losses) < len(batches.counts) and not keeper.is_done:
+            stop_if_abandoned()
             check = np.array(len(losses), np.int32)
             stretch = loop(network, state, *problem, check, schedule.optimiser, schedule.mesh)
             network, state = to_devices((stretch.latest, stretch.state), schedule.mesh)

@@ -1,6 +1,8 @@
 """The front door: all the rounds, with a progress bar and a checkpoint."""
 
+import contextlib
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Unpack
 
 import jax
@@ -9,18 +11,20 @@ from tqdm.auto import tqdm
 
 from .._arrays.devices import check_hosts_agree
 from .._arrays.storage import FilePath
-from .._arrays.threads import cores, map_in_threads
+from .._arrays.threads import cores, default_platform, map_in_threads, meanwhile, one_blas_thread
 from .._arrays.types import Data, Sampler
 from .._defaults.options import Options
 from .._model.model import Model
 from .._model.snapshots import SnapshotModel
 from .._paths.keypoints import Keypoints
+from .._sde.population import depends_on_population
 from .check import check
 from .checkpoint import Checkpoint, first_format
 from .fit_state import State
-from .history import History
-from .round import step
+from .history import History, Round
+from .round import after, play, step
 from .start import first_state
+from .turn import Turn
 
 
 class FitWarning(UserWarning):
@@ -72,6 +76,19 @@ def _is_finished(state: State) -> bool:
     return all(record.is_settled for record in rounds[-2:])
 
 
+@contextlib.contextmanager
+def _working_ahead(states: list[State]) -> Iterator[Callable[[State], tuple[State, Round]]]:
+    """Yields `step`. A spare core starts on the backward round, if that needs no forward one."""
+    first, settings = states[0], states[0]._setup.settings
+    is_apart = settings.drift.sees_start and not depends_on_population(settings.problem.prior)
+    has_spare_core = len(states) == 1 and settings.mesh is None and default_platform() == "cpu"
+    if first.history.rounds or not (is_apart and has_spare_core):
+        yield step
+        return
+    with one_blas_thread(), meanwhile(lambda: play(Turn.of(first, 1))) as backward:
+        yield lambda now: after(now, *backward()) if len(now.history.rounds) == 1 else step(now)
+
+
 def run_rounds(states: list[State], file: Checkpoint | None, progress: bool) -> None:
     """Resumes and finishes each fit, in place. The legs of a series run side by side."""
     states[:] = states if file is None else file.resume(states)
@@ -82,10 +99,11 @@ def run_rounds(states: list[State], file: Checkpoint | None, progress: bool) -> 
     label = f"Fitting on {_device_label(states[0])}" if progress else None
     # Several hosts must run in one order.
     each = map_in_threads if states[0]._setup.settings.mesh is None else map
-    with tqdm(desc=label, total=total, initial=done, unit="round", disable=not progress) as bar:
+    bar = tqdm(desc=label, total=total, initial=done, unit="round", disable=not progress)
+    with bar, _working_ahead(states) as take:
         while waiting := [k for k, state in enumerate(states) if not _is_finished(state)]:
             now = sorted(waiting, key=lambda k: len(states[k].history.rounds))[: cores()]
-            for k, (state, record) in zip(now, each(step, [states[k] for k in now]), strict=True):
+            for k, (state, record) in zip(now, each(take, [states[k] for k in now]), strict=True):
                 states[k] = state
                 bar.set_postfix(distance=f"{record.distance:.2g}", refresh=False)
             if file is not None:

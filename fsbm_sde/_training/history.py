@@ -31,7 +31,7 @@ class Round:
         distance: The energy distance from transported samples to the side they should reach.
         pair_error: The root mean squared distance from transported held-out samples to their
             partners; None without `held_out`.
-        seconds: Time by phase, compilation included.
+        seconds: Time by phase, compilation included. Two rounds may run side by side.
         path_score: The path energy score on the `held_out` routes, where lower is better. It takes
             16 draws at 21 times, for up to 512 routes. None without such routes.
         copying_score: The same for a copy of one of the 8 known routes that start nearest, shifted

@@ -28,6 +28,22 @@ def _train(turn: Turn) -> tuple[GuidedSDE, Round]:
     )
 
 
+def play(turn: Turn) -> tuple[GuidedSDE, Round]:
+    closed = turn.leaving.closed
+    with training_settings():
+        if closed is not None and closed.verdict.suffices:
+            sde, record = closed.sde, record_closed_form(turn, closed)
+        else:
+            sde, record = _train(turn)
+    return turn.in_user_units(sde), record
+
+
+def after(state: State, sde: GuidedSDE, record: Round) -> tuple[State, Round]:
+    model = dataclasses.replace(state.model, **{sde.direction: sde})
+    history = dataclasses.replace(state.history, rounds=(*state.history.rounds, record))
+    return State(model, history, state._setup), record
+
+
 def step(state: State) -> tuple[State, Round]:
     """Runs one round: forward first, then backward and forward in turn.
 
@@ -37,13 +53,4 @@ def step(state: State) -> tuple[State, Round]:
     Returns:
         The next state, and the round's record.
     """
-    turn = Turn.after(state)
-    closed = turn.leaving.closed
-    with training_settings():
-        if closed is not None and closed.verdict.suffices:
-            sde, record = closed.sde, record_closed_form(turn, closed)
-        else:
-            sde, record = _train(turn)
-    model = dataclasses.replace(state.model, **{turn.direction: turn.in_user_units(sde)})
-    history = dataclasses.replace(state.history, rounds=(*state.history.rounds, record))
-    return State(model, history, turn.setup), record
+    return after(state, *play(Turn.after(state)))

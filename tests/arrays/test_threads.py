@@ -1,6 +1,7 @@
 """Threads change neither results nor the caller's JAX settings."""
 
 import threading
+import time
 
 import jax
 import pytest
@@ -32,6 +33,31 @@ def test_every_item_sees_the_callers_settings():
 def test_an_items_error_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         threads.map_in_threads(lambda i: 1 / i, range(-2, 3))
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_job_gives_its_result_or_its_error_on_request(monkeypatch, cores):
+    monkeypatch.setattr(threads, "cores", lambda: cores)
+    with threads.meanwhile(lambda: 3) as result:
+        assert result() == 3
+    with threads.meanwhile(lambda: 1 / 0) as result, pytest.raises(ZeroDivisionError):
+        result()
+
+
+def test_ctrl_c_ends_a_job_that_runs_meanwhile():
+    began, turns = threading.Event(), []
+
+    def job():
+        began.set()
+        for turn in range(3000):
+            turns.append(turn)
+            threads.stop_if_abandoned()
+            time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt), threads.meanwhile(job):
+        assert began.wait(30)
+        raise KeyboardInterrupt
+    assert len(turns) < 3000
 
 
 def test_a_job_runs_meanwhile_and_its_error_is_dropped():

@@ -1,5 +1,7 @@
 """`fit` on awkward data and bad input."""
 
+import contextlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -49,6 +51,17 @@ def test_init_and_step_equal_fit_and_change_nothing(model):
         second, record = fsbm.step(first)
         assert (record.index, record.direction) == (1, "backward")
         np.testing.assert_array_equal(cases.samples(second.model), cases.samples(model))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["remainder", "routed"])
+def test_directions_that_train_side_by_side_equal_those_in_turn(monkeypatch, name):
+    ahead, play = [], fit_module.play
+    monkeypatch.setattr(fit_module, "play", lambda turn: ahead.append(turn.index) or play(turn))
+    together, _ = cases.FITS[name]()
+    assert ahead == [1]
+    monkeypatch.setattr(fit_module, "_working_ahead", lambda _: contextlib.nullcontext(fsbm.step))
+    np.testing.assert_array_equal(cases.samples(cases.FITS[name]()[0]), cases.samples(together))
 
 
 def test_frames_sparse_matrices_and_old_keys_give_the_same_fit(model):
