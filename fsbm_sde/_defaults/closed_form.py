@@ -18,7 +18,7 @@ def tries_closed_form(
     asked = given.get("closed_form")
     if asked not in (None, True, False):
         raise ValueError(f"`closed_form` is {asked!r}. Pass True or False.")
-    if asked is False or not (asked or (is_plain and defaults >= 8)):
+    if asked is False or not (asked or is_plain):
         return Choice(False, "")
     obstacle = None
     if defaults < 8:

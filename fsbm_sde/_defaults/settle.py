@@ -159,8 +159,9 @@ def settle(
     # Pairs for which a Markov drift was chosen ask for nothing but the plain bridge.
     follows_pairs = pairs is not None and (drift.sees_start or "drift" in given)
     is_plain = problem.is_brownian and drift is Markov and not (has_routes or follows_pairs)
-    is_plain = is_plain and "coupling" not in given and not split.has_groups
-    closed_form = tries_closed_form(given, is_plain, source, target, defaults)
+    is_plain = is_plain and defaults >= 8 and "coupling" not in given
+    may_be_closed = is_plain and not split.has_groups
+    closed_form = tries_closed_form(given, may_be_closed, source, target, defaults)
 
     def coupling() -> Choice:
         if keypoints is not None and has_routes:

@@ -5,6 +5,9 @@ import pytest
 
 from fsbm_sde._regression.explained import explained_variance
 from fsbm_sde._training.settling import sign_of_movement
+from fsbm_sde._training.start import first_state
+
+from .. import cases
 
 
 @pytest.mark.parametrize(
@@ -30,3 +33,11 @@ def test_a_change_in_the_mean_end_is_measured_through_noise():
     assert explained_variance(x, noise) < 2e-3
     assert explained_variance(x, noise + 0.3 * x) == pytest.approx(0.18, rel=0.2)
     assert explained_variance(x, noise + 0.5 * np.abs(x)) == pytest.approx(0.18, rel=0.25)
+
+
+@pytest.mark.parametrize(("defaults", "stops"), [(7, False), (8, True)])
+def test_plain_fits_stop_when_settled_unless_their_checkpoint_is_older(defaults, stops):
+    labels = np.arange(cases.ROWS) % 2
+    for options in ({"closed_form": False}, {"conditions": (labels, labels)}):
+        state = first_state(cases.SOURCE, cases.TARGET, None, cases.KEY, options, defaults)
+        assert state._setup.settings.stops_when_settled == stops
