@@ -2,6 +2,7 @@
 
 import functools
 import platform
+import threading
 from collections.abc import Callable
 from typing import Any, Generic, Literal, ParamSpec, TypeVar
 
@@ -25,6 +26,17 @@ def _is_known(name: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def _built_once(build: Callable[P, T]) -> Callable[P, T]:
+    """`functools.cache` lets two threads each build a loop, and then each compiles its own."""
+    cached, lock = functools.cache(build), threading.Lock()
+
+    def locked(*args: P.args, **kwargs: P.kwargs) -> T:
+        with lock:
+            return cached(*args, **kwargs)
+
+    return locked
 
 
 def compiler_options(use: Use = "long") -> dict[str, Any]:
@@ -54,18 +66,17 @@ class HotLoop(Generic[P, T]):
     def __init__(self, function: Callable[P, T], use: Use = "long"):
         self._function = exact_products(function)
         self._plain = eqx.filter_jit(self._function)
-        self._use: Use = use
-        self.used_for: Callable[[Use], HotLoop[P, T]] = functools.cache(
+        # Not at import, which must leave JAX's backend unstarted.
+        self._tuned: Callable[[], Any] = _built_once(
+            lambda: eqx.filter_jit(self._function, compiler_options=compiler_options(use))  # pyright: ignore[reportCallIssue]
+        )
+        self.used_for: Callable[[Use], HotLoop[P, T]] = _built_once(
             lambda other: self if other == use else HotLoop(function, other)
         )
 
-    @functools.cached_property
-    def _tuned(self) -> Any:  # Not at import, which must leave JAX's backend unstarted.
-        return eqx.filter_jit(self._function, compiler_options=compiler_options(self._use))  # pyright: ignore[reportCallIssue]
-
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
-        return (self._plain if is_traced(args, kwargs) else self._tuned)(*args, **kwargs)
+        return (self._plain if is_traced(args, kwargs) else self._tuned())(*args, **kwargs)
 
     def compile(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Prepares for later calls with arguments of these shapes."""
-        self._tuned.lower(*args, **kwargs).compile()
+        self._tuned().lower(*args, **kwargs).compile()

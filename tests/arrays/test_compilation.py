@@ -1,8 +1,13 @@
-"""The hot loops' compiler options."""
+"""The hot loops' compiler options, and how often they compile."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pytest
 
+from fsbm_sde._arrays import compilation
 from fsbm_sde._arrays.compilation import HotLoop, _is_known
 
 
@@ -14,3 +19,18 @@ def test_an_option_that_xla_lacks_is_told_from_one_that_it_has():
 def test_a_loop_runs_alone_and_inside_transformations():
     square, x = HotLoop(lambda x: x * x), np.float32(3)
     assert (square(x), jax.jit(square)(x), jax.grad(square)(x)) == (9, 9, 6)
+
+
+@pytest.mark.parametrize("use", ["long", "seconds"])
+def test_threads_that_reach_a_new_loop_together_build_it_once(monkeypatch, use):
+    square, built, filter_jit = HotLoop(lambda x: x * x), [], compilation.eqx.filter_jit
+
+    def slowly(function, **options):
+        built.append(bool(options))
+        time.sleep(0.2)  # Lets the other thread catch up.
+        return filter_jit(function, **options)
+
+    monkeypatch.setattr(compilation.eqx, "filter_jit", slowly)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(lambda x: square.used_for(use)(x), np.float32([2, 3]))) == [4, 9]
+    assert sum(built) == 1
