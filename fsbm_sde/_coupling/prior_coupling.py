@@ -122,16 +122,14 @@ def _best(
     columns: Rows,
     rng: np.random.Generator,
 ) -> FactoredCost:
-    """The first cost, unless another's plan has a clearly lower objective, entropy included."""
+    """The cost whose plan has the lowest objective, entropy included."""
     judged = np.arange(_JUDGED_PAIRS) % len(rows)
     lots = rng.random(len(judged))
 
-    def judge(cost: FactoredCost) -> Float[np.ndarray, " pairs"]:
+    def judge(cost: FactoredCost) -> float:
         log = _plan(cost, sigma, on_host, rows, columns)[: len(judged)]
         entropies = entr(conditionals(log)).sum(1)[judged]
         drawn = columns[partners(log, judged, lots)]
-        return objectives(rows[judged], drawn) - sigma**2 * entropies
+        return float(np.mean(objectives(rows[judged], drawn) - sigma**2 * entropies))
 
-    values = map_in_threads(judge, costs)
-    gaps = np.array(values) - values[0]
-    return costs[np.argmin(gaps.mean(1) + 2 * gaps.std(1) / np.sqrt(len(judged)))]
+    return costs[np.argmin(map_in_threads(judge, costs))]

@@ -1,0 +1,17 @@
+import numpy as np
+import pytest
+
+from fsbm_sde._coupling.linearised_cost import FactoredCost
+from fsbm_sde._coupling.prior_coupling import _best
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_better_plan_wins_in_either_place_however_noisy_its_lead(order):
+    sides, rows = np.repeat([-1.0, 1.0], 32)[:, None], np.arange(64)
+    crossing, staying = FactoredCost(sides, sides), FactoredCost(-sides, sides)
+
+    def objectives(i, j):
+        return np.where(sides[i, 0] == sides[j, 0], (-1.0) ** i - 0.01, 0.0)
+
+    costs, rng = [crossing, staying][::order], np.random.default_rng(0)
+    assert _best(costs, objectives, 0.1, True, rows, rows, rng) is staying
