@@ -23,8 +23,9 @@ class Keeper:
     earlier one. The very best score would reward lucky noise.
 
     Attributes:
-        persists: Gives a network that has helped once all its steps. On noisy examples it gains
-            on the last round's only once the rate is low.
+        persists: For noisy examples, on which a network is good only once the rate is low, and
+            the best of its scores leads by chance. One that has helped gets all its steps, and
+            must fall further behind to be passed over.
     """
 
     network: Network
@@ -36,7 +37,8 @@ class Keeper:
 
     def offer(self, network: Network, scores: Scores, alone: Scores) -> None:
         """`scores` are the network's losses on held-back rows, and `alone` the baseline's."""
-        is_worse = self._best is not None and _clearly_below(self._best, scores, 1.0)
+        errors = 3.0 if self.persists else 1.0
+        is_worse = self._best is not None and _clearly_below(self._best, scores, errors)
         keeps = (_clearly_below(scores, alone, 2.0) and not is_worse) or not self.early_stopping
         is_best = self._best is None or scores.mean() < self._best.mean()
         if keeps:
