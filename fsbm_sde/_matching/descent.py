@@ -80,7 +80,8 @@ def descend(
         return eqx.combine(unravel(weights), structure)
 
     def restoring(row: Baseline, group: Float[Array, "group dim"]) -> Float[Array, "group dim"]:
-        return jax.vmap(dataclasses.replace(row, basis=examples.baseline.basis).restoring)(group)
+        row = dataclasses.replace(row, basis=examples.baseline.basis)
+        return jax.vmap(lambda point: row.restoring(point, is_shared=False))(group)
 
     def loss_at(ts: Float[Array, " batch"]) -> Callable[..., tuple[Scalar, Scalar]]:
         tables = dataclasses.replace(examples.baseline, basis=None)

@@ -1,10 +1,12 @@
 """What a baseline adds to its Gaussian in each coordinate. Both act in units of its `std`."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.storage import storable
+from .._arrays.threads import default_platform
 from .._arrays.types import AnyArray
 
 
@@ -15,12 +17,20 @@ class Shapes(eqx.Module):
     knots: Float[AnyArray, "*times knots dim"]
     values: Float[AnyArray, "*times knots dim"]
 
-    def __call__(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    def __call__(self, x: Float[Array, " dim"], is_shared: bool = True) -> Float[Array, " dim"]:
+        """`is_shared` says that many points read these tables. It changes only the speed."""
         knots, values = jnp.asarray(self.knots), jnp.asarray(self.values)
         slopes = jnp.diff(values, axis=0) / jnp.maximum(jnp.diff(knots, axis=0), 1e-12)
-        # A sum over the pieces is faster than a search for the right one.
-        passed = jnp.clip(x[None], knots[:-1], knots[1:]) - knots[:-1]
-        return values[0] + jnp.sum(slopes * passed, axis=0)
+        pieces = (slopes, knots[:-1], knots[1:])
+
+        def rise(slope: Array, left: Array, right: Array) -> Array:
+            return slope * (jnp.clip(x, left, right) - left)
+
+        # A sum over the pieces is faster than a search for the right one. Over many points, a CPU
+        # sums far faster in a loop, where a GPU would launch a kernel for each piece.
+        if is_shared and default_platform() == "cpu":
+            return jax.lax.scan(lambda y, piece: (y + rise(*piece), None), values[0], pieces)[0]
+        return values[0] + jnp.sum(jax.vmap(rise)(*pieces), axis=0)
 
 
 @storable

@@ -66,7 +66,7 @@ class Baseline(eqx.Module):
         row = look_up(dataclasses.replace(self, basis=None), s)
         return dataclasses.replace(row, basis=self.basis)
 
-    def restoring(self, standardised: Float[Array, " dim"]) -> Float[Array, " dim"]:
+    def restoring(self, standardised: Point, is_shared: bool = True) -> Point:
         """One row's drift, less the mean's velocity, this many deviations from the mean."""
         drift = self.pull / self.std * standardised
         if self.mixing is not None:
@@ -74,7 +74,7 @@ class Baseline(eqx.Module):
         if self.span is not None and self.basis is not None:
             drift += self.std * self.span(standardised, self.basis)
         if self.shapes is not None:
-            drift += self.std * self.shapes(standardised)
+            drift += self.std * self.shapes(standardised, is_shared)
         return drift
 
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, Shaped
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from .._arrays.types import AnyArray, Time
 
@@ -19,17 +19,29 @@ def table_times() -> Float[np.ndarray, " nodes"]:
     return _cosine_grid(_NODES - 1)
 
 
+def _two_rows(table: AnyArray, first: Int[Array, ""]) -> list[Array]:
+    rows = jax.lax.dynamic_slice_in_dim(table, first, 2, allow_negative_indices=False)
+    return [jax.lax.index_in_dim(rows, k, keepdims=False) for k in (0, 1)]
+
+
+# These two are jitted so that a loop traces each once, however many tables it reads.
+@jax.jit
+def _place(t: Time | float) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    left = jnp.sum(table_times()[1:-1] <= jnp.asarray(t))
+    before, after = _two_rows(table_times(), left)
+    return left, jnp.clip((t - before) / (after - before), 0, 1)
+
+
+@jax.jit
+def _blend(table: AnyArray, left: Int[Array, ""], weight: Float[Array, ""]) -> Array:
+    before, after = _two_rows(table, left)
+    return before + weight * (after - before)
+
+
 def look_up(tables: PyTree[Shaped[AnyArray, "nodes ..."]], t: Time | float) -> PyTree[Array]:
     """Interpolates tables that hold one row for each of `table_times()`."""
-    nodes = jnp.asarray(table_times())
-    left = jnp.sum(nodes[1:-1] <= t)
-    weight = jnp.clip((t - nodes[left]) / (nodes[left + 1] - nodes[left]), 0, 1)
-
-    def blend(table: AnyArray) -> Array:
-        table = jnp.asarray(table)
-        return table[left] + weight * (table[left + 1] - table[left])
-
-    return jax.tree.map(blend, tables)
+    left, weight = _place(t)
+    return jax.tree.map(lambda table: _blend(table, left, weight), tables)
 
 
 def step_grid(steps: int) -> Float[np.ndarray, " nodes"]:

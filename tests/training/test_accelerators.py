@@ -10,7 +10,7 @@ import pytest
 import fsbm_sde as fsbm
 from fsbm_sde._arrays import devices
 from fsbm_sde._defaults import sizes
-from fsbm_sde._sde import simulation
+from fsbm_sde._sde import corrections, simulation
 
 from .. import cases
 from ..cases import KEY, SOURCE
@@ -51,9 +51,12 @@ def test_waiting_for_the_host_is_recognised():
 
 
 @pytest.mark.parametrize("name", cases.named(*cases.FITS))
-def test_the_hot_loops_have_fixed_lengths_and_no_conditionals(fitted, name):
-    for loop_name, call in fitted(name).calls.items():
-        assert not waits_for_the_host(for_cuda(*call)), loop_name
+def test_the_hot_loops_have_fixed_lengths_and_no_conditionals(fitted, name, monkeypatch):
+    calls = fitted(name).calls
+    monkeypatch.setattr(corrections, "default_platform", lambda: "gpu")
+    for loop_name, (loop, *arguments) in calls.items():
+        # The bare function, since `jit` may remember the form that it traced for a CPU.
+        assert not waits_for_the_host(for_cuda(loop._function, *arguments)), loop_name
 
 
 @pytest.mark.slow
