@@ -15,8 +15,10 @@ from .._comparison.columns import ColumnGaps, compare_columns
 from .._comparison.neighbours import Neighbours, standardised
 from .._comparison.repeats import originals
 from .._coupling.base import Rows
+from .._pairing.affinity import nearest_pairs
 from .._sde.anchoring import Remainder
 from .._sde.guided import GuidedSDE
+from .._sde.router import Router
 from .fit_state import SCORED_ROWS, Side
 from .turn import Turn
 
@@ -55,7 +57,7 @@ class Geometry(NamedTuple):
     separations: list[Separation]
     strays: Excess
     unreached: Excess
-    copies: Excess
+    copies: Excess | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,7 +133,20 @@ def _neighbours(outputs: HostPoints, goal: HostPoints) -> tuple[np.ndarray, Neig
     return both, Neighbours.of(both)
 
 
-def _geometry(turn: Turn, outputs: HostPoints, starts: Rows, goal: Rows, whole: Rows) -> Geometry:
+def _copies_from_new_starts(turn: Turn, sde: GuidedSDE, starts: Rows, goal: HostPoints) -> Excess:
+    """Sets out from halfway between neighbouring rows, which have no partner to land on."""
+    census, x = turn.leaving.census, turn.leaving.samples[starts]
+    places = census.beside_conditions(x, starts)
+    near, _ = nearest_pairs(*standardised(places, places), own=np.arange(len(x)))
+    between = (x + x[near[:, 0]]) / 2
+    aside = dataclasses.replace(turn, rng=turn.rng.spawn(1)[0])  # The round's draws stay the same.
+    outputs = aside.carry(sde, between, census.conditions_of(starts))
+    return Excess.of(*_neighbours(census.beside_conditions(outputs, starts), goal)[1].copies())
+
+
+def _geometry(
+    turn: Turn, sde: GuidedSDE, outputs: HostPoints, starts: Rows, goal: Rows, whole: Rows
+) -> Geometry:
     leaving, arriving = turn.leaving, turn.arriving
     kept = _without_repeats(leaving.samples[starts])
     outputs, starts, is_thinned = outputs[kept], starts[kept], len(goal) < len(whole)
@@ -147,6 +162,10 @@ def _geometry(turn: Turn, outputs: HostPoints, starts: Rows, goal: Rows, whole: 
     judged = [np.ones_like(held), *[held] * bool(held.sum(1).min() >= _LEAST_HELD_BACK)]
     is_new = ~np.isin(starts[:rows], leaving.known)  # A known pair should reach its partner.
     copies = Excess.of(near.copies()[0, is_new], near.copies()[1])
+    if isinstance(leaving.anchoring, Router):  # It draws its destinations beside real rows.
+        copies = None
+    elif copies.exceeds(0):  # A precise map does this too, if the rows are partners left unmarked.
+        copies = _copies_from_new_starts(turn, sde, starts[:rows], far_rows(goal))
     strays = Excess.of(near.alone()[0], near.outliers())
     if is_thinned:
         near = _neighbours(outputs, far_rows(whole))[1]
@@ -216,7 +235,7 @@ def measure_arrival(turn: Turn, sde: GuidedSDE, width: int) -> Measured:
     goal = whole[turn.rng.random(len(whole)) * weights.max() < weights]
     outputs, wanted = _carry_as_new(turn, sde, starts), arriving.samples[goal]
     has_rows = min(len(starts), len(goal)) >= LEAST_ROWS
-    geometry = _geometry(turn, outputs, starts, goal, whole) if has_rows else None
+    geometry = _geometry(turn, sde, outputs, starts, goal, whole) if has_rows else None
     outputs, wanted = outputs[:, :width], wanted[:, :width]
     columns, worst = compare_columns(outputs, wanted), _worst_condition(turn, outputs, starts, goal)
     return Measured(outputs, wanted, moved_share, columns, geometry, worst)

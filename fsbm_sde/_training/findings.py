@@ -8,7 +8,6 @@ from jaxtyping import Bool
 
 from .._comparison.classifier import BY_COLUMNS, BY_VALUES
 from .._sde.drift import Drift
-from .._sde.router import Router
 from .arrival import CHANCE, Geometry, Measured
 from .turn import Turn
 
@@ -62,16 +61,31 @@ class Findings:
         more = f" and {len(others) - _MOST_NAMED} more" * (len(others) > _MOST_NAMED)
         return worst, f" (also off: {named}{more})" if others else ""
 
+    def _for_drowning(self, drowned: Bool[np.ndarray, " dim"]) -> str:
+        near, far = self.turn.leaving.samples.std(0), self.measured.goal.std(0)
+        problem, is_default = self.turn.settings.problem, "sigma" in self.turn.settings.reasons
+        # Routes, priors and costs need both sides in one space.
+        may_rescale = is_default and problem.is_brownian and not problem.has_routes
+        if may_rescale and np.any(drowned & (near > _DROWNING_SIGMA * far)):
+            return (
+                f"`sigma` drowns columns that are far narrower in the {self._far} than in the "
+                f"{self._near}: scale each side and any pairs by that side's own spreads, and "
+                "scale the outputs back."
+            )
+        default = "" if is_default else "leave it to its default, "
+        return (
+            f"`sigma` drowns the narrowest columns: {default}pass a smaller one for each such "
+            "column, or raise `solver_steps`."
+        )
+
     def _cause(self, also: str = "") -> str:
         """The likeliest cause of a miss, and its remedy. `also` is for a cause in the training."""
         settings, columns = self.turn.settings, self.measured.columns
         is_narrow = _DROWNING_SIGMA * self.measured.goal.std(0) < float(settings.problem.sigma)
         is_stepped = self.drift.closed_form is None or settings.always_steps
-        if np.any(is_stepped & is_narrow & columns.wrong_spread(CHANCE) & (columns.ratio > 1)):
-            return (
-                "`sigma` drowns the narrowest columns: leave it to its default, pass one for each "
-                "column, or raise `solver_steps`."
-            )
+        drowned = is_stepped & is_narrow & columns.wrong_spread(CHANCE) & (columns.ratio > 1)
+        if drowned.any():
+            return self._for_drowning(drowned)
         if settings.ends_on_map:
             return (
                 "Paths end on the pairs' map, as so few rows add more error than they mend. "
@@ -168,8 +182,7 @@ class Findings:
             )
 
     def _copies(self, geometry: Geometry) -> Iterator[str]:
-        # A routed drift draws its destinations beside the far side's rows by design.
-        if self.turn.settings.drift is not Router and geometry.copies.exceeds(_MOST_COPIES):
+        if geometry.copies is not None and geometry.copies.exceeds(_MOST_COPIES):
             yield (
                 f"{geometry.copies.share:.0%} of {self._outputs} are all but copies of the "
                 f"{self._far}'s rows. The network has learned them by heart: leave "

@@ -1,6 +1,7 @@
 """The check of a finished fit, and its verdict."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -74,18 +75,43 @@ def test_true_draws_of_the_target_raise_nothing(state, monkeypatch):
     assert problems_if(state, lambda y: y, monkeypatch) == ()
 
 
+@pytest.mark.slow
+def test_a_precise_map_between_unmarked_partners_is_not_said_to_copy():
+    target = SOURCE @ np.array([[1.0, 0.5], [-0.5, 1.0]]) + 1e-3 * cases.normal(3)
+    pairs = fsbm.Keypoints.from_pairs(SOURCE[:40], target[:40])
+    model, history = fsbm.fit(SOURCE, target, pairs, key=KEY, progress=False)
+    assert np.median(abs(model.transport(SOURCE, key=KEY) - target)) < 0.01
+    assert history.problems == ()
+
+
 def test_keypoints_far_from_the_source_stay_a_problem(state):
     history = dataclasses.replace(state.history, uncovered=1.0)
     (problem,) = fsbm.check(dataclasses.replace(state, history=history)).problems
     assert problem.startswith("100% of the source lies far from every keypoint")
 
 
-def test_a_sigma_that_drowns_a_column_is_blamed_and_ends_the_report():
+@pytest.mark.parametrize("width_in_source", [1e-3, 1])
+def test_a_sigma_that_drowns_a_column_is_blamed_and_ends_the_report(width_in_source):
     with pytest.warns(fsbm.FitWarning) as caught:
-        _, history = cases.plain(SOURCE * [1, 1e-3], TARGET * [1, 1e-3], sigma=1.0)
+        _, history = cases.plain(SOURCE * [1, width_in_source], TARGET * [1, 1e-3], sigma=1.0)
     assert "In column 1" in history.problems[0] and "`sigma` drowns" in history.problems[0]
+    assert "leave it to its default" in history.problems[0]
     assert caught[0].filename == cases.__file__
     assert str(history).splitlines()[-1].startswith(f"Verdict: the fit has {len(caught)} problems")
+
+
+@pytest.mark.slow
+def test_a_column_in_other_units_on_each_side_gets_a_remedy_that_works():
+    def problems(source, target):
+        pairs = fsbm.Keypoints.from_pairs(source[:40], target[:40])
+        with warnings.catch_warnings(action="ignore", category=fsbm.FitWarning):
+            return fsbm.fit(source, target, pairs, key=KEY, progress=False)[1].problems
+
+    source, target = SOURCE * [1, 1e4], cases.normal(7)
+    target[:40] = SOURCE[:40] + 0.02 * target[:40]
+    said = problems(source, target)[0]
+    assert "far narrower in the target than in the source" in said and "default" not in said
+    assert problems(source / source.std(0), target / target.std(0)) == ()
 
 
 @pytest.mark.parametrize(
