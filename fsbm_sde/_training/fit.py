@@ -22,7 +22,7 @@ from .check import check
 from .checkpoint import Checkpoint, first_format
 from .fit_state import State
 from .history import History, Round
-from .round import after, play, step
+from .round import run_turn, step, with_round
 from .start import first_state
 from .turn import Turn
 
@@ -85,8 +85,12 @@ def _working_ahead(states: list[State]) -> Iterator[Callable[[State], tuple[Stat
     if first.history.rounds or not (is_apart and has_spare_core):
         yield step
         return
-    with one_blas_thread(), meanwhile(lambda: play(Turn.of(first, 1))) as backward:
-        yield lambda now: after(now, *backward()) if len(now.history.rounds) == 1 else step(now)
+    with one_blas_thread(), meanwhile(lambda: run_turn(Turn.of(first, 1))) as backward:
+
+        def take(state: State) -> tuple[State, Round]:
+            return with_round(state, *backward()) if len(state.history.rounds) == 1 else step(state)
+
+        yield take
 
 
 def run_rounds(states: list[State], file: Checkpoint | None, progress: bool) -> None:

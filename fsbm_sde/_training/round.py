@@ -28,7 +28,7 @@ def _train(turn: Turn) -> tuple[GuidedSDE, Round]:
     )
 
 
-def play(turn: Turn) -> tuple[GuidedSDE, Round]:
+def run_turn(turn: Turn) -> tuple[GuidedSDE, Round]:
     closed = turn.leaving.closed
     with training_settings():
         if closed is not None and closed.verdict.suffices:
@@ -38,7 +38,7 @@ def play(turn: Turn) -> tuple[GuidedSDE, Round]:
     return turn.in_user_units(sde), record
 
 
-def after(state: State, sde: GuidedSDE, record: Round) -> tuple[State, Round]:
+def with_round(state: State, sde: GuidedSDE, record: Round) -> tuple[State, Round]:
     model = dataclasses.replace(state.model, **{sde.direction: sde})
     history = dataclasses.replace(state.history, rounds=(*state.history.rounds, record))
     return State(model, history, state._setup), record
@@ -53,4 +53,4 @@ def step(state: State) -> tuple[State, Round]:
     Returns:
         The next state, and the round's record.
     """
-    return after(state, *play(Turn.after(state)))
+    return with_round(state, *run_turn(Turn.after(state)))

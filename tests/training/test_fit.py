@@ -56,8 +56,10 @@ def test_init_and_step_equal_fit_and_change_nothing(model):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["remainder", "routed"])
 def test_directions_that_train_side_by_side_equal_those_in_turn(monkeypatch, name):
-    ahead, play = [], fit_module.play
-    monkeypatch.setattr(fit_module, "play", lambda turn: ahead.append(turn.index) or play(turn))
+    ahead, run_turn = [], fit_module.run_turn
+    monkeypatch.setattr(
+        fit_module, "run_turn", lambda turn: ahead.append(turn.index) or run_turn(turn)
+    )
     together, _ = cases.FITS[name]()
     assert ahead == [1]
     monkeypatch.setattr(fit_module, "_working_ahead", lambda _: contextlib.nullcontext(fsbm.step))
