@@ -1,10 +1,13 @@
 """Finds the pairs that the other pairs contradict."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from .._arrays.distances import squared_distances
+from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints
 from .._regression.ridge import Smoother, best_kernel, scale_of
 from .affinity import Guessed
@@ -71,7 +74,8 @@ def screen(sides: tuple[HostPoints, HostPoints], pairs: int) -> Mask:
     """Which pairs to learn from. Each pass judges all, by a regression on those still trusted."""
     trusted = np.ones(pairs, bool)
     for _ in range(_PASSES if pairs >= _LEAST_SCREENED else 0):
-        before, trusted = trusted, believed([_ranks(sides, trusted, w) for w in (0, 1)], sides[0])
+        ranks = map_in_threads(functools.partial(_ranks, sides, trusted), [0, 1])
+        before, trusted = trusted, believed(ranks, sides[0])
         if np.array_equal(before, trusted):
             break
     return trusted

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from .._arrays.distances import squared_distances
+from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints
 from .affinity import Guessed
 from .law import EXPERTS, SUMMED, UNIFORMS, PartnerLaw
@@ -57,8 +58,8 @@ def stacked(law: PartnerLaw, guessed: Guessed, rng: np.random.Generator) -> Part
         rng.random((*shape, UNIFORMS), np.float32),
         rng.standard_normal((*shape, SUMMED), np.float32),
     )
-    alone = (dataclasses.replace(law, weights=w) for w in np.eye(EXPERTS, dtype=np.float32))
-    draws = [one.draws(x, mean, sharp, *noise, own) for one in alone]
+    alone = [dataclasses.replace(law, weights=w) for w in np.eye(EXPERTS, dtype=np.float32)]
+    draws = map_in_threads(lambda one: one.draws(x, mean, sharp, *noise, own), alone)
 
     def distance(a: np.ndarray, b: np.ndarray) -> float:
         return float(np.sqrt(np.einsum("ndc,ndc->nd", gap := a - b, gap)).mean())
