@@ -17,6 +17,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 # How long a loop will run in all. The shorter, the less its compilation should optimise.
 Use = Literal["long", "seconds", "moment"]
+_TRACING, _LONGEST_WAIT = threading.RLock(), 2.0  # In seconds.
 
 
 @functools.cache
@@ -37,6 +38,22 @@ def _built_once(build: Callable[P, T]) -> Callable[P, T]:
             return cached(*args, **kwargs)
 
     return locked
+
+
+def _traced_in_turn(function: Callable[P, T]) -> Callable[P, T]:
+    """Threads that trace at once share the GIL. In turn, one compiles while the next traces."""
+
+    @functools.wraps(function)
+    def in_turn(*args: P.args, **kwargs: P.kwargs) -> T:
+        # A user's part may itself wait for threads that trace, so the wait has an end.
+        has_turn = _TRACING.acquire(timeout=_LONGEST_WAIT)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            if has_turn:
+                _TRACING.release()
+
+    return in_turn
 
 
 def compiler_options(use: Use = "long") -> dict[str, Any]:
@@ -65,10 +82,10 @@ class HotLoop(Generic[P, T]):
 
     def __init__(self, function: Callable[P, T], use: Use = "long"):
         self._function = exact_products(function)
-        self._plain = eqx.filter_jit(self._function)
+        self._plain, in_turn = eqx.filter_jit(self._function), _traced_in_turn(self._function)
         # Not at import, which must leave JAX's backend unstarted.
         self._tuned: Callable[[], Any] = _built_once(
-            lambda: eqx.filter_jit(self._function, compiler_options=compiler_options(use))  # pyright: ignore[reportCallIssue]
+            lambda: eqx.filter_jit(in_turn, compiler_options=compiler_options(use))  # pyright: ignore[reportCallIssue]
         )
         self.used_for: Callable[[Use], HotLoop[P, T]] = _built_once(
             lambda other: self if other == use else HotLoop(function, other)

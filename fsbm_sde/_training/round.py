@@ -8,7 +8,7 @@ from .closed_start import judge
 from .fit_state import State
 from .history import Round
 from .round_bridges import fit_bridges
-from .round_drift import match_drift
+from .round_drift import compile_matching, match_drift
 from .round_pairs import draw_pairs
 from .scoring import record_closed_form, record_round
 from .turn import Turn
@@ -16,8 +16,9 @@ from .turn import Turn
 
 def _train(turn: Turn) -> tuple[GuidedSDE, Round]:
     pairs = draw_pairs(turn)
-    bridges = fit_bridges(turn, pairs)
-    sde, regressed = match_drift(turn, pairs, bridges)
+    with turn.ahead(lambda rehearsal: compile_matching(rehearsal, pairs)) as compiling:
+        bridges = fit_bridges(turn, pairs)
+        sde, regressed = match_drift(turn, pairs, bridges, compiling.close)
     closed = turn.leaving.closed
     if closed is None or judge(turn, sde).beats(closed.verdict):
         return sde, record_round(turn, pairs, bridges, sde, regressed)

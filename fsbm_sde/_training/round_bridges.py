@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 from .._arrays.types import HostPoints
-from .._matching.drift_regression import DriftRegression
 from .._paths.bridge import GaussianBridge
-from .._paths.spline import KNOTS
 from .._sde.population import frozen_between
 from .._sde.priors import AbstractPrior
 from .._sde.router import Itinerary
@@ -28,19 +26,7 @@ def fit_bridges(turn: Turn, pairs: Pairs) -> Bridges:
     # Guidance is measured from the side that the pairs left from: the far one, if simulated.
     anchor_time = float(is_forward == pairs.simulated)
 
-    def compile_matching(turn: Turn) -> None:
-        straight = GaussianBridge.brownian(pairs.starts, pairs.ends, KNOTS)
-        regression = DriftRegression.on(
-            straight,
-            pairs.frames,
-            pairs.held_back,
-            settings.problem,
-            settings.mixes,
-            settings.structure,
-        )
-        regression.compile(turn.network, settings.schedule)
-
-    with turn.phase("splines", None if settings.problem.is_brownian else compile_matching):
+    with turn.phase("splines"):
         prior = _prior(turn, x0, x1)
         fitter = settings.bridge_fitter.under(prior)
         if settings.exact_bridges:

@@ -1,6 +1,7 @@
 """A round's third step: one drift that matches all the bridges."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool
@@ -8,6 +9,8 @@ from jaxtyping import Bool
 from .._arrays.types import HostPoints
 from .._matching.drift_regression import DriftRegression, Regressed
 from .._matching.spread_correction import log_stretch, stretched
+from .._paths.bridge import GaussianBridge
+from .._paths.spline import KNOTS
 from .._sde.drift import Baseline, Drift, Network
 from .._sde.guided import GuidedSDE
 from .energy import control_energy
@@ -20,7 +23,23 @@ _MOST_ROWS_FOR_SPREAD = 8192
 _AFTER_ANY_HOLD = 0.85  # An earlier stretch would be wiped out.
 
 
-def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, Regressed]:
+def _regression(turn: Turn, pairs: Pairs, paths: GaussianBridge) -> DriftRegression:
+    settings = turn.settings
+    return DriftRegression.on(
+        paths, pairs.frames, pairs.held_back, settings.problem, settings.mixes, settings.structure
+    )
+
+
+def compile_matching(turn: Turn, pairs: Pairs) -> None:
+    """For a spare core, while splines are fitted. Brownian bridges have none to wait for."""
+    if not turn.settings.problem.is_brownian:
+        straight = GaussianBridge.brownian(pairs.starts, pairs.ends, KNOTS)
+        _regression(turn, pairs, straight).compile(turn.network, turn.settings.schedule)
+
+
+def match_drift(
+    turn: Turn, pairs: Pairs, bridges: Bridges, wait_for_compilation: Callable[[], None]
+) -> tuple[GuidedSDE, Regressed]:
     settings = turn.settings
 
     def sde_of(network: Network, helps: Bool[np.ndarray, ""], baseline: Baseline) -> GuidedSDE:
@@ -35,16 +54,10 @@ def match_drift(turn: Turn, pairs: Pairs, bridges: Bridges) -> tuple[GuidedSDE, 
         control_energy(untrained, bridges.paths, pairs.frames, settings.problem.sigma)
 
     with turn.phase("matching"):
-        regression = DriftRegression.on(
-            bridges.paths,
-            pairs.frames,
-            pairs.held_back,
-            settings.problem,
-            settings.mixes,
-            settings.structure,
-        )
-    with turn.phase("matching", compile_simulation):
-        regressed = regression.solve(turn.network, settings.schedule, turn.rng)
+        regression = _regression(turn, pairs, bridges.paths)
+        with turn.ahead(compile_simulation):
+            wait_for_compilation()
+            regressed = regression.solve(turn.network, settings.schedule, turn.rng)
     with turn.phase("simulation"):
         sde = _with_right_spread(
             turn, sde_of(regressed.network, regressed.helps, regressed.baseline)

@@ -157,19 +157,19 @@ class Turn:
         return self.alike(starts, goal, (most, most))
 
     @contextlib.contextmanager
-    def phase(
-        self, name: str, compile_next: Callable[["Turn"], object] | None = None
-    ) -> Iterator[None]:
-        """Times a phase. In the first round, a spare core meanwhile compiles the next one's loop.
-
-        `compile_next` gets a turn with a generator of its own, so that it changes no result.
-        """
+    def phase(self, name: str) -> Iterator[None]:
+        """Times a phase."""
         began = time.perf_counter()
-        # Several hosts must compile in one order.
-        if compile_next is None or self.index > 0 or self.settings.mesh is not None:
-            yield
-        else:
-            rehearsal = dataclasses.replace(self, rng=np.random.default_rng(0))
-            with meanwhile(lambda: compile_next(rehearsal)):
-                yield
+        yield
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - began
+
+    def ahead(self, compile_loop: Callable[["Turn"], object]) -> contextlib.ExitStack:
+        """In the first round, a spare core compiles a later loop. Closing the result waits for it.
+
+        `compile_loop` gets a turn with a generator of its own, so that it changes no result.
+        """
+        compiling = contextlib.ExitStack()
+        if self.index == 0 and self.settings.mesh is None:  # Hosts must compile in one order.
+            rehearsal = dataclasses.replace(self, rng=np.random.default_rng(0))
+            compiling.enter_context(meanwhile(lambda: compile_loop(rehearsal)))
+        return compiling

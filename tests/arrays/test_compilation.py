@@ -1,5 +1,6 @@
 """The hot loops' compiler options, and how often they compile."""
 
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -34,3 +35,27 @@ def test_threads_that_reach_a_new_loop_together_build_it_once(monkeypatch, use):
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(lambda x: square.used_for(use)(x), np.float32([2, 3]))) == [4, 9]
     assert sum(built) == 1
+
+
+def test_two_threads_trace_in_turn():
+    tracing, seen, both = [], [], threading.Barrier(2, timeout=30)
+
+    def slow_to_trace(x):
+        tracing.append(None)
+        time.sleep(0.1)
+        seen.append(len(tracing))
+        tracing.pop()
+        return x
+
+    loop = HotLoop(slow_to_trace)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda size: (both.wait(), loop(np.zeros(size))), [1, 2]))
+    assert seen == [1, 1]
+
+
+def test_a_trace_may_wait_for_another_threads(monkeypatch):
+    monkeypatch.setattr(compilation, "_LONGEST_WAIT", 0.01)
+    inner, three = HotLoop(lambda x: x * x), np.float32(3)
+    with ThreadPoolExecutor(1) as pool:
+        outer = HotLoop(lambda x: x + float(pool.submit(inner, three).result(timeout=30)))
+        assert outer(three) == 12
