@@ -117,7 +117,7 @@ class DriftRegression:
     def solve(self, network: Network, schedule: Schedule, rng: np.random.Generator) -> Regressed:
         """Descends from `network` on the examples that are not held back."""
         batches = self._minibatches(schedule, rng)
-        keeper, losses = Keeper(network, schedule.early_stopping, schedule.sampled), []
+        keeper, losses = Keeper(network, schedule.early_stopping, self._is_narrow(schedule)), []
         network, state, *problem = self._on_devices(network, schedule, batches)
         loop = _loop(schedule)
         while len(losses) < len(batches.counts) and not keeper.is_done:
@@ -150,5 +150,8 @@ class DriftRegression:
         batches = Minibatches.draw(self.held_back, dim, schedule.steps, batch, rng, group)
         if schedule.held:  # A gain that the hold wipes out must not earn a network its place.
             batches = batches.judged_from(1 - GATHERING)
-        is_narrow = self.guided or schedule.sampled
-        return batches.mirrored() if is_narrow else batches
+        return batches.mirrored() if self._is_narrow(schedule) else batches
+
+    def _is_narrow(self, schedule: Schedule) -> bool:
+        """Whether the bridges are so narrow that their drift is mostly their own noise."""
+        return self.guided or schedule.sampled
