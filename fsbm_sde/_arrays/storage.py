@@ -17,7 +17,7 @@ import safetensors
 import safetensors.numpy
 
 FilePath: TypeAlias = str | os.PathLike[str]
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 _FORMAT = "fsbm_sde"
 _Class = TypeVar("_Class", bound=type)
 _STORABLE: dict[str, type] = {}

@@ -187,6 +187,7 @@ def settle(
     usual_steps = sizes.steps(is_exact, dim, rows if follows_rows else None, ends_on_map)
     steps = choices.count("steps", usual_steps)
     span = span_of_rows(source, target) if follows_rows and not split.has_many_sets else None
+    is_lean = defaults >= 9 and dim <= 4 and span is None and "network" not in given
     # Otherwise the network is needed anyway, and the samples say little of the way between.
     has_structure = defaults >= 5 and problem.is_kinetic and not (is_exact or hold or has_routes)
     found = structure(source, target, problem.is_brownian) if has_structure else Choice(None, "")
@@ -210,8 +211,8 @@ def settle(
         drift=drift,
         shares=shares,
         ends_on_map=ends_on_map,
-        network=choices.take("network", sizes.network(dim, span)),
-        optimiser=choices.take("optimiser", sizes.optimiser(steps, dim)),
+        network=choices.take("network", sizes.network(dim, span, is_lean)),
+        optimiser=choices.take("optimiser", sizes.optimiser(steps, dim, is_lean)),
         solver=solver,
         scan_kind=scan_kind,
         solver_steps=choices.count("solver_steps", sizes.solver_steps(problem, hold, is_exact)),

@@ -113,15 +113,17 @@ def mixes(problem: PathProblem, dim: int) -> bool:
     return has_prior and problem.has_exact_bridges and 1 < dim <= MOST_DIM_FOR_MIXING
 
 
-def optimiser(steps: int, dim: int) -> Choice:
+def optimiser(steps: int, dim: int, is_lean: bool) -> Choice:
     rate, why = (6e-3, "a small network bears") if dim <= 4 else (2e-3, "a wide network needs")
+    rate = 1e-2 if is_lean else rate
     return Choice(adamw_with_cosine_decay(steps, rate), f"AdamW at {rate:g}, the rate that {why}")
 
 
-def network(dim: int, span: Float[np.ndarray, "dim rank"] | None) -> Choice:
+def network(dim: int, span: Float[np.ndarray, "dim rank"] | None, is_lean: bool) -> Choice:
+    """A lean one has one layer in each block, which in few dimensions is quicker and sharper."""
     if span is not None:
         factory = functools.partial(SpanNetwork.build, basis=span)
         return Choice(factory, f"it works in the {span.shape[1]} directions that the rows span")
     width, blocks = usual_shape(dim)
-    factory = functools.partial(ResidualMLP, width=width, blocks=blocks)
+    factory = functools.partial(ResidualMLP, width=width, blocks=blocks, layers=1 if is_lean else 2)
     return Choice(factory, f"{blocks} blocks of width {width}, to suit dimension {dim}")

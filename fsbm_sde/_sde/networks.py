@@ -54,13 +54,14 @@ class ResidualMLP(eqx.Module):
         in_size: The length of `x`.
         out_size: The length of the output.
         width: The hidden size. By default 64, 128 or 256, as `out_size` passes 4 and 128.
-        blocks: Residual blocks of two layers. By default 3, or 2 where `out_size` passes 4.
+        blocks: Residual blocks. By default 3, or 2 where `out_size` passes 4.
+        layers: In each block: 2, or 1 for half the work. `fit` takes 1 for up to 4 columns.
         key: Seeds the weights. It must be concrete, so build the network outside `jit`.
     """
 
     entry: _Linear
     entry_time: _Linear
-    blocks: tuple[tuple[_Linear, _Linear, _Linear], ...]
+    blocks: tuple[tuple[_Linear, ...], ...]  # Each reads the time, and then has its layers.
     exit: _Linear
     exit_time: _Linear
     skip: _Linear
@@ -73,28 +74,41 @@ class ResidualMLP(eqx.Module):
         *,
         width: int | None = None,
         blocks: int | None = None,
+        layers: int = 2,
         key: PRNGKeyArray,
     ):
         usual_width, usual_blocks = usual_shape(out_size)
         width = as_count(usual_width if width is None else width, "width")
         blocks = as_count(usual_blocks if blocks is None else blocks, "blocks")
+        if (layers := as_count(layers, "layers")) > 2:
+            raise ValueError(
+                f"`layers` is {layers}. Pass 1 or 2, and more `blocks` for more depth."
+            )
         rng = host_rng(as_key(key))
         self.entry = _Linear(in_size, width, rng)
         self.entry_time = _Linear(_FREQUENCIES, width, rng)
         self.blocks = tuple(
-            tuple(_Linear(size, width, rng) for size in (_FREQUENCIES, width, width))
+            tuple(_Linear(size, width, rng) for size in (_FREQUENCIES, *[width] * layers))
             for _ in range(blocks)
-        )  # pyright: ignore[reportAttributeAccessIssue]
+        )
         self.exit = _Linear(width, out_size, rng, gain=0)
         self.exit_time = _Linear(_FREQUENCIES, out_size, rng, gain=0)
         self.skip = _Linear(in_size, out_size, rng, gain=0)
         self.skip_gate = _Linear(_FREQUENCIES, out_size, rng, gain=0)
 
+    @property
+    def layers(self) -> int:
+        """The layers in each block."""
+        return len(self.blocks[0]) - 1
+
     def __call__(self, t: Time, x: Float[Array, " in_size"]) -> Float[Array, " out_size"]:
         time = _embed(t)
         hidden = self.entry(x) + self.entry_time(time)
-        for shift, first, second in self.blocks:
-            hidden = hidden + second(jax.nn.silu(first(hidden) + shift(time)))
+        if self.layers == 1:
+            hidden = jax.nn.silu(hidden)
+        for shift, first, *second in self.blocks:
+            change = jax.nn.silu(first(hidden) + shift(time))
+            hidden = hidden + (second[0](change) if second else change)
         # The skip lets a network narrower than the data express a linear drift.
         return self.exit(hidden) + self.exit_time(time) + (1 + self.skip_gate(time)) * self.skip(x)
 
@@ -146,7 +160,7 @@ def cheapest_form(network: Any, calls: int) -> Network:
     """The same function of the same weights, in the form with fewest products over the calls."""
     if type(network) is SpanNetwork:
         return SpanNetwork(cheapest_form(network.inner, calls), network.basis)
-    if type(network) is not ResidualMLP:
+    if type(network) is not ResidualMLP or network.layers == 1:
         return network
     writers = [network.entry_time, network.entry, *(second for _, _, second in network.blocks)]
     readers = [*(block[:2] for block in network.blocks), (network.exit_time, network.exit)]

@@ -126,6 +126,13 @@ def test_files_of_format_8_still_give_their_samples():
     assert storage.read(folder / "closed.fsbm")["run"]["rounds"][0].uses_closed_form
 
 
+def test_files_of_format_9_still_give_their_samples():
+    folder = KEPT.with_name("format_9")
+    expected = json.loads((folder / "expected.json").read_text())
+    found = fsbm.load(folder / "lean.fsbm").transport(expected["x"], key=cases.KEY)
+    np.testing.assert_allclose(found, expected["forward"], atol=1e-3)
+
+
 @pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize("kind", ["markov", "anchored", "remainder"])
 def test_each_kind_of_drift_opens_under_its_old_name_and_its_new_one(version, kind):

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 from fsbm_sde import ResidualMLP
 from fsbm_sde._sde.networks import build_network, cheapest_form
 
+from .. import cases
+
 KEY = jr.key(0)
 
 
@@ -37,6 +39,7 @@ def test_one_gradient_step_from_zero_gives_a_narrow_network_full_rank():
         (ResidualMLP(2, 3, key=KEY), r"`network` ResidualMLP returned shape \(3,\)"),
         (lambda t, x: x, "factory"),
         (functools.partial(ResidualMLP, width=0), "`width` is 0"),
+        (functools.partial(ResidualMLP, layers=3), "`layers` is 3. Pass 1 or 2"),
     ],
 )
 def test_a_wrong_network_is_refused(network, message):
@@ -45,15 +48,30 @@ def test_a_wrong_network_is_refused(network, message):
 
 
 @pytest.mark.parametrize(
-    ("dim", "width", "calls", "folds"),
-    [(2, 64, 4096, True), (2, 64, 8, False), (40, 4, 10**9, False)],
+    ("dim", "width", "layers", "calls", "folds"),
+    [
+        (2, 64, 2, 4096, True),
+        (2, 64, 2, 8, False),
+        (40, 4, 2, 10**9, False),
+        (2, 64, 1, 4096, False),
+    ],
 )
-def test_the_cheapest_form_is_the_same_function(dim, width, calls, folds):
+def test_the_cheapest_form_is_the_same_function(dim, width, layers, calls, folds):
     rng = np.random.default_rng(0)
     network = jax.tree.map(
         lambda w: rng.standard_normal(w.shape, np.float32) / len(w) ** 0.5,
-        ResidualMLP(2 * dim, dim, width=width, blocks=3, key=KEY),
+        ResidualMLP(2 * dim, dim, width=width, blocks=3, layers=layers, key=KEY),
     )
     form, x = cheapest_form(network, calls), rng.standard_normal(2 * dim, np.float32)
     assert (form is not network) == folds
     assert_allclose(form(0.3, x), network(0.3, x), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dim", "options", "layers", "rate"),
+    [(4, {}, 1, "0.01"), (5, {}, 2, "0.002"), (4, {"network": ResidualMLP}, 2, "0.006")],
+)
+def test_only_the_default_for_few_columns_is_lean_and_learns_faster(dim, options, layers, rate):
+    settings = cases.settled(options, *np.random.default_rng(0).normal(size=(2, 300, dim)))
+    assert settings.network(dim, dim, key=KEY).layers == layers
+    assert f"AdamW at {rate}," in settings.reasons["optimiser"]

@@ -165,6 +165,17 @@ def test_a_format_1_checkpoint_with_routes_goes_on_with_its_markov_drift(monkeyp
         assert history.rounds[1].seconds == first.rounds[1].seconds
 
 
+@pytest.mark.slow
+def test_a_format_8_checkpoint_goes_on_with_blocks_of_two_layers(monkeypatch, tmp_path):
+    options = {"key": KEY, "steps": 100, "progress": False, "checkpoint": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", 8)
+        _, first = fsbm.fit(SOURCE, TARGET, rounds=2, **options)
+    model, history = fsbm.fit(SOURCE, TARGET, rounds=3, **options)
+    assert history.rounds[1].seconds == first.rounds[1].seconds
+    assert model.forward.learned.network.layers == 2
+
+
 def test_a_checkpoint_from_before_closed_forms_says_why_it_cannot_have_one(tmp_path):
     path = shutil.copy(Path(__file__).parent / "format_1" / "model.fsbm", tmp_path / "run")
     with pytest.raises(ValueError, match="began in a version with no closed form"):
