@@ -29,6 +29,12 @@ from ._objective.guidance import (
 from ._objective.lagrangian import AbstractObjective, Lagrangian, PathPoint
 from ._objective.obstacles import AbstractObstacle, Disc, Ellipse, VNeck
 from ._reference.bridge import GaussianBridge
+from ._reference.diffusion_priors import (
+    GeometricBrownian,
+    OverdampedLangevin,
+    UnderdampedLangevin,
+    VariancePreserving,
+)
 from ._reference.population import AbstractPopulationPrior, Polarize
 from ._reference.priors import AbstractPrior, Brownian, OrnsteinUhlenbeck, PotentialGradient
 from ._sde.guided import GuidedSDE
@@ -61,6 +67,7 @@ __all__ = [
     "FitInterrupted",
     "FitWarning",
     "GaussianBridge",
+    "GeometricBrownian",
     "GuidanceDerivatives",
     "GuidedCoupling",
     "GuidedSDE",
@@ -75,6 +82,7 @@ __all__ = [
     "ObstacleCost",
     "Options",
     "OrnsteinUhlenbeck",
+    "OverdampedLangevin",
     "Partners",
     "PathPoint",
     "Polarize",
@@ -84,7 +92,9 @@ __all__ = [
     "Round",
     "SnapshotModel",
     "State",
+    "UnderdampedLangevin",
     "VNeck",
+    "VariancePreserving",
     "check",
     "choose_keypoints",
     "fit",

@@ -14,6 +14,7 @@ from ._data.groups import same_mix
 from ._data.marginal import Marginal
 from ._objective.lagrangian import ControlProblem
 from ._reference.priors import AbstractPrior
+from ._reference.space import StateSpace
 from ._sde.anchoring import AbstractAnchoring, AbstractFrame, Conditioning
 from ._sde.drift import ConstantColumns, Drift
 from ._sde.guided import GuidedSDE
@@ -59,6 +60,11 @@ class Problem(eqx.Module):
     @property
     def sigma(self) -> Scalar:
         return self.control.sigma
+
+    @property
+    def space(self) -> StateSpace:
+        diffusion = self.control.diffusion
+        return diffusion.space if diffusion else StateSpace.euclidean(self.initial.rows.shape[1])
 
     def sde(self, drift: Drift, prior: AbstractPrior) -> GuidedSDE:
         """This direction's SDE, from a drift that knows only the bridges that it was fitted to."""
@@ -112,7 +118,7 @@ class Pairs(NamedTuple):
     are_simulated: bool = False
     are_exact: bool = False
 
-    def first(self, count: int) -> "Pairs":
+    def some(self, rows: Indices | slice) -> "Pairs":
         names = ("starts", "ends", "frames", "is_validation", "conditions")
         fields = {name: getattr(self, name) for name in names}
-        return self._replace(**jax.tree.map(lambda rows: rows[:count], fields))
+        return self._replace(**jax.tree.map(lambda values: values[rows], fields))

@@ -54,7 +54,7 @@ def as_sigma(sigma: Any, dim: int) -> Float[np.ndarray, "*dim"]:
     if sigmas.shape != (dim,):
         raise ValueError(
             f"`sigma` has shape {sigmas.shape}. Pass one number, or one for each of the {dim} "
-            "columns."
+            "columns, or a matrix, or a function (t, x)."
         )
     if sigmas.min() < 0 or not sigmas.any():
         raise ValueError(
@@ -77,23 +77,40 @@ def as_parameter(value: Any, name: str, rank: int = 1) -> Float[Array, "..."]:
         return jnp.asarray(value, jnp.float32)
     array = as_numbers(value, name)
     if array.ndim > rank:
-        wanted = "one number" if rank == 0 else "one number, or one for each coordinate"
+        wanted = "one number" + ", or one for each coordinate" * (rank > 0)
+        wanted += ", or a matrix" * (rank > 1)
         raise ValueError(f"`{name}` has shape {array.shape}. Pass {wanted}.")
     return jnp.asarray(array.astype(np.float32))
 
 
-def check_returns(name: str, function: Any, arguments: tuple, shape: tuple[int, ...]) -> None:
-    """Traces a user's function on one sample, and refuses it unless it returns `shape`."""
-    inner = getattr(function, "function", function)  # Adapters go by the name of what they wrap.
+def as_size(value: Any, name: str, rank: int = 1, or_zero: bool = False) -> Float[Array, "..."]:
+    """The same for a parameter that must be positive."""
+    parameter = as_parameter(value, name, rank)
+    if not is_traced(parameter):
+        as_positive(float(parameter.min()), name, or_zero=or_zero)
+    return parameter
+
+
+def traced_on_one_sample(
+    name: str, function: Any, arguments: tuple, wanted: str, named: Any = None
+) -> tuple[str, Any]:
+    """What to call a user's function, or the part that is `named`; and the shape of its result."""
+    named = function if named is None else named
+    inner = getattr(named, "function", named)  # Adapters go by the name of what they wrap.
     label = f"`{name}` {getattr(inner, '__name__', type(inner).__name__)}"
-    wanted = f"an array of shape {shape}" if shape else "one number"
     try:
-        result = eqx.filter_eval_shape(lambda f, args: f(*args), function, arguments)
+        return label, eqx.filter_eval_shape(lambda f, args: f(*args), function, arguments)
     except Exception as error:
         raise ValueError(
             f"{label} failed on one sample: {type(error).__name__}: {error}\nWrite it with "
             f"`jax.numpy`, for one sample and not a batch, so that it returns {wanted}."
         ) from error
+
+
+def check_returns(name: str, function: Any, arguments: tuple, shape: tuple[int, ...]) -> None:
+    """Traces a user's function on one sample, and refuses it unless it returns `shape`."""
+    wanted = f"an array of shape {shape}" if shape else "one number"
+    label, result = traced_on_one_sample(name, function, arguments, wanted)
     found = () if isinstance(result, int | float) else getattr(result, "shape", None)
     if found != shape:
         got = type(result).__name__ if found is None else f"shape {found}"

@@ -42,6 +42,10 @@ def shown(values: Sequence[Any]) -> str:
     return ", ".join(map(repr, values[:_MOST_SHOWN])) + ", …" * (len(values) > _MOST_SHOWN)
 
 
+def name_of_column(place: int, names: Columns) -> str:
+    return repr(names[place]) if names and are_names(names) else str(place)
+
+
 def order_by_name(names: Columns, wanted: Columns) -> list[int] | None:
     """The place among `names` of each wanted column, if they are the same distinct names."""
     if not (names and wanted and are_names(names)):

@@ -38,6 +38,10 @@ def scalar(value: Any) -> Scalar:
     return np.asarray(value, np.float32)
 
 
+def as_float32(values: Any) -> np.ndarray:
+    return np.asarray(values, np.float32)
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is abstract, as it is under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]

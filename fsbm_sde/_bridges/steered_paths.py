@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._arrays.compilation import HotLoop
 from .._arrays.devices import replicate, shard_rows
@@ -24,11 +24,13 @@ from .._reference.priors import AbstractPrior
 from .._sde.steering import OUTPUTS, Columns, Features, Layer, Steering
 
 # The paths of one pair: in training, in a draw, and of those the ones that are kept.
-_TRAINING_SIBLINGS, _SIBLINGS, KEPT = 16, 32, 4
-_PUSH, _WIDTH = 5.0, 0.15  # The scales of two of the network's outputs.
+TRAINING_SIBLINGS, SIBLINGS, KEPT = 16, 32, 4
+PUSH, WIDTH = 5.0, 0.15  # The scales of two of the network's outputs.
 _TAMED = 4.0
 _HOPELESS = 100.0  # Nats behind a pair's best path.
 _COVERING = 0.7  # The cross-entropy's share of the loss.
+
+Gradient = tuple[tuple[Layer, ...], Float[Array, " pairs"]]
 
 
 class Course(eqx.Module):
@@ -46,18 +48,18 @@ class Course(eqx.Module):
     lengths: Float[AnyArray, "readings steps"]
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """`scores` are the derivatives of a path's log-density by the outputs at each reading."""
 
     logs: Float[Array, "pairs siblings"]
-    paths: Float[Array, "readings steps dim n"]
+    paths: Float[Array, "readings steps values n"]
     features: Float[Array, "readings features n"]
     scores: Float[Array, "readings outputs n"]
 
 
 def _steer(
     steering: Steering, course: Course, x0: Points, x1: Points, siblings: int, key: PRNGKeyArray
-) -> _Run:
+) -> Run:
     sigma, centre = course.sigma, steering.centre[:, None]
     start, end = (jnp.repeat((x.T - centre) / sigma, siblings, axis=1) for x in (x0, x1))
 
@@ -74,7 +76,7 @@ def _steer(
         features = steering.features(inputs[0][0], carry[0], end)
         on_guide, on_prior, push, width = jnp.split(steering(features), OUTPUTS)
         on_guide, width = jnp.tanh(on_guide), jnp.tanh(width)
-        widening = jnp.exp(_WIDTH * width)
+        widening = jnp.exp(WIDTH * width)
 
         def step(carry: tuple, inputs: tuple[Time, Time, Columns]) -> tuple[tuple, Columns]:
             (x, logs, paid, scores), (t, h, noise) = carry, inputs
@@ -82,11 +84,11 @@ def _steer(
             f, guide, left = prior(t, h, x), (end - x) / (1 - t), 1 - h / (1 - t)
             is_free = jnp.float32(left > 0.01)
             spread = jnp.sqrt(h * jnp.maximum(left, 0.01)) * widening
-            control = left * on_guide * guide + (on_prior - 0.5) * f + _PUSH * push
+            control = left * on_guide * guide + (on_prior - 0.5) * f + PUSH * push
             increment = h * guide + jnp.where(is_free, h * control + spread * noise, -h * f)
             ahead = x + h * f + increment
             ahead += is_free * h / 2 * (prior(t + h, h, ahead) - f)
-            logs += increment**2 / (2 * h) - is_free * (noise**2 / 2 + _WIDTH * width)
+            logs += increment**2 / (2 * h) - is_free * (noise**2 / 2 + WIDTH * width)
             slope = is_free * h * noise / spread
             terms = (slope * left * guide, slope * f, slope, is_free * (noise**2 - 1))
             scores = tuple(map(jnp.add, scores, terms))
@@ -94,31 +96,40 @@ def _steer(
 
         zeros = (jnp.zeros_like(start),) * OUTPUTS
         (*carry_on, scores), path = jax.lax.scan(step, (*carry, zeros), inputs)
-        slopes = (1 - on_guide**2, 1.0, _PUSH, _WIDTH * (1 - width**2))
+        slopes = (1 - on_guide**2, 1.0, PUSH, WIDTH * (1 - width**2))
         scores = jnp.concatenate(list(map(jnp.multiply, scores, slopes)))
         return tuple(carry_on), (path, features, scores)
 
     noise = jr.normal(key, (*course.times.shape, *start.shape), jnp.float32)
     first = (start, jnp.zeros_like(start), jnp.zeros_like(start[0]))
     (_, logs, paid), records = jax.lax.scan(read, first, (course.times, course.lengths, noise))
-    # A path that left the prior's domain counts as hopeless.
-    logs = jnp.nan_to_num(logs.sum(0) + paid, nan=np.inf).reshape(-1, siblings)
-    return _Run(jnp.minimum(logs - logs.min(1, keepdims=True), _HOPELESS), *records)
+    return Run((logs.sum(0) + paid).reshape(-1, siblings), *records)
 
 
-@HotLoop
-def steering_gradient(
-    steering: Steering, course: Course, x0: Points, x1: Points, key: PRNGKeyArray
-) -> tuple[tuple[Layer, ...], Float[Array, " pairs"]]:
+def _behind_the_best(logs: Float[Array, "pairs siblings"]) -> Float[Array, "pairs siblings"]:
+    """A path that left the prior's domain counts as hopeless."""
+    logs = jnp.nan_to_num(logs, nan=np.inf)
+    return jnp.minimum(logs - logs.min(1, keepdims=True), _HOPELESS)
+
+
+def resampled(logs: Float[Array, "pairs siblings"], key: PRNGKeyArray) -> Int[Array, "pairs kept"]:
+    """Some of each pair's paths, drawn by weight, which mends most of the control's error."""
+    pairs, siblings = logs.shape
+    lots = (np.arange(KEPT, dtype=np.float32)[None] + jr.uniform(key, (pairs, 1))) / KEPT
+    totals = jnp.cumsum(jax.nn.softmax(-_behind_the_best(logs)), axis=1)[:, None, :-1]
+    return jnp.sum(totals <= lots[..., None], axis=2) + siblings * np.arange(pairs)[:, None]
+
+
+def gradient_on(steering: Steering, run: Run) -> Gradient:
     """The loss's gradient, and half the variance of L for each pair.
 
     The loss is partly that variance, in Huber's form, and partly the cross-entropy of the weighted
     paths. The variance alone would neglect the ways that are hard to steer.
     """
-    logs, _, features, scores = _steer(steering, course, x0, x1, _TRAINING_SIBLINGS, key)
+    logs, features, scores = _behind_the_best(run.logs), run.features, run.scores
     errors = logs - logs.mean(1, keepdims=True)
     huber = jnp.clip(errors / (1.2 * jnp.median(jnp.abs(errors)) + 1e-3), -2, 2)
-    weights = (1 - _COVERING) * huber - _COVERING * _TRAINING_SIBLINGS * jax.nn.softmax(-logs)
+    weights = (1 - _COVERING) * huber - _COVERING * TRAINING_SIBLINGS * jax.nn.softmax(-logs)
     weights = (weights - weights.mean(1, keepdims=True)).reshape(1, 1, -1) / logs.size
 
     def outputs(layers: tuple[Layer, ...]) -> Float[Array, "outputs all"]:
@@ -134,15 +145,19 @@ def steering_gradient(
 
 
 @HotLoop
+def steering_gradient(
+    steering: Steering, course: Course, x0: Points, x1: Points, key: PRNGKeyArray
+) -> Gradient:
+    return gradient_on(steering, _steer(steering, course, x0, x1, TRAINING_SIBLINGS, key))
+
+
+@HotLoop
 def steer_block(
     steering: Steering, course: Course, x0: Points, x1: Points, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Float[Array, "pairs kept nodes dim"]:
-    """Some of each pair's paths, resampled by weight, which mends most of the control's error."""
     (x0, x1), (path_key, lot_key) = shard_rows((x0, x1), mesh), jr.split(key)
-    logs, paths, _, _ = _steer(steering, course, x0, x1, _SIBLINGS, path_key)
-    lots = (np.arange(KEPT, dtype=np.float32)[None] + jr.uniform(lot_key, (len(x0), 1))) / KEPT
-    totals = jnp.cumsum(jax.nn.softmax(-logs), axis=1)[:, None, :-1]
-    kept = jnp.sum(totals <= lots[..., None], axis=2) + _SIBLINGS * np.arange(len(x0))[:, None]
+    logs, paths, _, _ = _steer(steering, course, x0, x1, SIBLINGS, path_key)
+    kept = resampled(logs, lot_key)
     paths = paths.reshape(-1, *paths.shape[2:])[:, :, kept].transpose(2, 3, 0, 1)
     starts = jnp.broadcast_to(x0[:, None, None], (len(x0), KEPT, 1, x0.shape[1]))
     paths = steering.centre[None, None, None] + course.sigma * paths

@@ -1,7 +1,7 @@
 """The known pairs or routes that guide a bridge."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from .._arrays.columns import Columns, as_matched, in_order, leading_names, matc
 from .._arrays.compilation import exact_products
 from .._arrays.convert import as_numbers, widened
 from .._arrays.types import AnyArray, Data, Point, Time, is_traced
+from .periods import PeriodsLike, read_periods, unwrapped
 from .sightings import position_names, read_sightings
 from .tracks import (
     Sightings,
@@ -80,27 +81,39 @@ class Keypoints(eqx.Module):
     are_routes: bool = eqx.field(static=True)
 
     @classmethod
-    def from_pairs(cls, x0: Data, x1: Data) -> "Keypoints":
-        """Pairs, in which row i of `x0` goes to row i of `x1`. Their widths may differ."""
+    def from_pairs(cls, x0: Data, x1: Data, *, periods: PeriodsLike | None = None) -> "Keypoints":
+        """Pairs, in which row i of `x0` goes to row i of `x1`. Their widths may differ.
+
+        `periods` are as for `fit`, which takes them from here.
+        """
         names, (x0, x1) = matched_names(x0, x1), as_matched(x0=x0, x1=x1).values()
         _check_counts(x0=len(x0), x1=len(x1))
         widths, ts = (x0.shape[1], x1.shape[1]), np.array([0, 1], np.float32)
         paths = np.stack([widened(x, max(widths)) for x in (x0, x1)], axis=1).astype(np.float32)
         if widths[0] != widths[1]:
-            return _UnevenPairs(paths, ts, False, names, widths)
-        return named(cls(paths, ts, are_routes=False), names)
+            return _periodic(_UnevenPairs(paths, ts, False, names, widths=widths), periods)
+        return _periodic(named(cls(paths, ts, are_routes=False), names), periods)
 
     @classmethod
-    def from_indices(cls, source: Data, target: Data, i: Data, j: Data) -> "Keypoints":
+    def from_indices(
+        cls, source: Data, target: Data, i: Data, j: Data, *, periods: PeriodsLike | None = None
+    ) -> "Keypoints":
         """Pairs, in which `source[i[n]]` goes to `target[j[n]]`. Rows count from 0, by position."""
         names = matched_names(source, target)
         source, target = as_matched(source=source, target=target).values()
         i, j = as_indices(i, "i", len(source), "source"), as_indices(j, "j", len(target), "target")
         _check_counts(i=len(i), j=len(j))
-        return named(cls.from_pairs(source[i], target[j]), names)
+        return _periodic(named(cls.from_pairs(source[i], target[j]), names), periods)
 
     @classmethod
-    def from_paths(cls, paths: Data, ts: Data = None, *, allow_jumps: bool = False) -> "Keypoints":
+    def from_paths(
+        cls,
+        paths: Data,
+        ts: Data = None,
+        *,
+        allow_jumps: bool = False,
+        periods: PeriodsLike | None = None,
+    ) -> "Keypoints":
         """Routes, from their positions. Each runs from t = 0 to t = 1, however long it took.
 
         Args:
@@ -110,14 +123,16 @@ class Keypoints(eqx.Module):
                 any kind that `from_table` reads. Repeated times are treated as they are there.
             allow_jumps: Whether to accept a step that looks like a longitude or an angle that
                 wraps, as from 179 to −179.
+            periods: As for `fit`, which takes them from here. Each step of an angle goes the short
+                way round.
         """
         is_listed = isinstance(paths, list | tuple)
         names = leading_names(paths) if is_listed else None
         if names is not None:
             paths = list(as_matched(**{f"paths[{i}]": p for i, p in enumerate(paths)}).values())
         if differ_in_timing(paths, ts):
-            tracks = read_tracks(paths, ts, names, allow_jumps)
-            return _from_tracks(tracks, names, has_clocks=ts is not None)
+            tracks = read_tracks(paths, ts, names, allow_jumps, periods)
+            return _periodic(_from_tracks(tracks, names, has_clocks=ts is not None), periods)
         paths = as_numbers(paths, "paths").astype(np.float32)
         if paths.ndim != 3 or paths.shape[1] < 2:
             raise ValueError(
@@ -130,9 +145,10 @@ class Keypoints(eqx.Module):
                 f"`ts` must hold {paths.shape[1]} increasing times from 0 to 1, one for each "
                 f"position of a route; got {np.array2string(np.asarray(ts), threshold=12)}."
             )
+        paths = unwrapped(paths, read_periods(periods, names, paths.shape[2]))
         if not allow_jumps:
             check_paths_do_not_wrap(paths, np.asarray(ts), names)
-        return named(cls(paths, ts, are_routes=True), (names, names))
+        return _periodic(named(cls(paths, ts, are_routes=True), (names, names)), periods)
 
     @classmethod
     def from_table(
@@ -143,6 +159,7 @@ class Keypoints(eqx.Module):
         columns: Sequence[Hashable] | None = None,
         *,
         allow_jumps: bool = False,
+        periods: PeriodsLike | None = None,
     ) -> "Keypoints":
         """Routes, from a table with one row for each sighting, in any order.
 
@@ -159,19 +176,23 @@ class Keypoints(eqx.Module):
             columns: The position's columns. By default all the others, in the table's order.
             allow_jumps: Whether to accept a step that looks like a longitude or an angle that
                 wraps, as from 179 to −179.
+            periods: As for `fit`, which takes them from here. Each step of an angle goes the short
+                way round.
 
         Raises:
             ValueError: Names a track that has a single point, has a missing value, is in two
                 far-apart places at one time, wraps, or runs through midnight without dates.
         """
         columns = position_names(frame, id, time, columns)
-        tracks = read_sightings(frame, id, time, columns, allow_jumps)
+        tracks = read_sightings(frame, id, time, columns, allow_jumps, periods)
         names = tuple(map(str, columns))
-        return _from_tracks(tracks, names, has_clocks=True)
+        return _periodic(_from_tracks(tracks, names, has_clocks=True), periods)
 
     def as_routes(self) -> "Keypoints":
         """The same keypoints as routes: a pair becomes the straight line between its ends."""
-        return dataclasses.replace(self, are_routes=True)
+        periods = periods_of(self, None)
+        paths = self.paths if periods is None else unwrapped(self.paths, periods)
+        return dataclasses.replace(self, paths=paths, are_routes=True)
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -208,6 +229,7 @@ class _NamedKeypoints(Keypoints):
     """A field of `Keypoints` itself would change the digest by which checkpoints know them."""
 
     columns: tuple[Columns, Columns] = eqx.field(static=True, default=(None, None))
+    periods: tuple[float, ...] | None = eqx.field(static=True, default=None)
 
 
 class _TimedRoutes(_NamedKeypoints):
@@ -243,7 +265,7 @@ def _from_tracks(tracks: Sequence[Track], names: Columns, has_clocks: bool) -> K
     routes = Keypoints.from_paths(*on_one_grid(tracks), allow_jumps=True)
     seen = Sightings.of(tracks)
     seen = seen if has_clocks else seen._replace(clocks=seen.clocks[:0])
-    return _TimedRoutes(routes.paths, routes.ts, True, (names, names), seen)
+    return _TimedRoutes(routes.paths, routes.ts, True, (names, names), sightings=seen)
 
 
 def sightings_of(keypoints: Keypoints) -> Sightings | None:
@@ -257,6 +279,27 @@ def named(keypoints: Keypoints, columns: tuple[Columns, Columns]) -> Keypoints:
     if isinstance(keypoints, _UnevenPairs):
         return dataclasses.replace(keypoints, columns=columns)
     return _NamedKeypoints(keypoints.paths, keypoints.ts, keypoints.are_routes, columns)
+
+
+def _periodic(keypoints: Keypoints, periods: PeriodsLike | None) -> Keypoints:
+    """Keypoints that remember these periods."""
+    found = read_periods(periods, names_of(keypoints)[0], keypoints.paths.shape[2])
+    if not found.any():
+        return keypoints
+    if not isinstance(keypoints, _NamedKeypoints):
+        keypoints = _NamedKeypoints(keypoints.paths, keypoints.ts, keypoints.are_routes)
+    return dataclasses.replace(keypoints, periods=tuple(found.tolist()))
+
+
+def periods_of(keypoints: object, names: Columns) -> Float[np.ndarray, " dim"] | None:
+    """Those with which they were made, in the order of these columns; 0 stands for none."""
+    if isinstance(keypoints, Mapping):
+        found = (periods_of(each, names) for each in keypoints.values())
+        return next((periods for periods in found if periods is not None), None)
+    if not isinstance(keypoints, _NamedKeypoints) or keypoints.periods is None:
+        return None
+    periods = np.array(keypoints.periods, np.float32)
+    return in_order(periods, keypoints.columns[0], names, "keypoints", "the samples")
 
 
 def names_of(keypoints: Keypoints) -> tuple[Columns, Columns]:

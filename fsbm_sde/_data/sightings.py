@@ -15,7 +15,12 @@ _MOST_NAMED = 5
 
 
 def read_sightings(
-    frame: Data, id: Hashable, time: Hashable, names: Sequence[Hashable], allow_jumps: bool
+    frame: Data,
+    id: Hashable,
+    time: Hashable,
+    names: Sequence[Hashable],
+    allow_jumps: bool,
+    periods: Data,
 ) -> list[Track]:
     """Checked tracks, in the order of their ids. `names` are the position's columns."""
     ids, times, *coordinates = _columns(frame, [id, time, *names])
@@ -44,6 +49,7 @@ def read_sightings(
             time_name=f"Column {time!r}",
             columns=list(map(str, names)),
             allow_jumps=allow_jumps,
+            periods=periods,
         )
     except SinglePoints as error:
         lone = [labels[track] for track in error.tracks]

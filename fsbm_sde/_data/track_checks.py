@@ -105,9 +105,9 @@ def check_no_wrap(
                 raise ValueError(
                     f"{track} jumps from {values[at]:g} to {values[at + 1]:g} in "
                     f"column {column!r}, as a longitude or an angle does where it wraps (jumps "
-                    f"like it: {wraps.sum()}). Its route would go the long way round. Shift the "
-                    "column's range so that no track crosses its ends, or apply "
-                    f"`numpy.unwrap(values, period={written})` to each track in order of time. "
+                    f"like it: {wraps.sum()}). Its route would go the long way round. Pass "
+                    f"`periods={{{column!r}: {written}}}`, "
+                    f"or apply `numpy.unwrap(values, period={written})` to each track. "
                     "If the jump is real, pass `allow_jumps=True`."
                 )
 

@@ -1,7 +1,7 @@
 """Puts tracks, each with a length and a clock of its own, on one grid of times from 0 to 1."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from .._arrays.convert import as_numbers
 from .._arrays.types import Data, HostPaths, HostTimes
 from .ids import Column, missing_cells
+from .periods import read_periods, unwrapped
 from .times import read_times
 from .track_checks import check_no_wrap, check_within_a_day, far_repeat
 
@@ -52,6 +53,7 @@ def tracks_from_rows(
     time_name: str,
     columns: Sequence[str] | None,
     allow_jumps: bool,
+    periods: Any,
 ) -> list[Track]:
     """Checked tracks, from rows in any order. Near rows at one time count as their mean.
 
@@ -72,6 +74,11 @@ def tracks_from_rows(
             check_within_a_day(times.values[rows], given[rows], name)
 
     positions = positions[order].astype(np.float64)
+    if (
+        turns := read_periods(periods, tuple(columns) if columns else None, positions.shape[1])
+    ).any():
+        by_track = np.split(positions, np.flatnonzero(np.diff(owners[order])) + 1)
+        positions = np.vstack([unwrapped(track, turns) for track in by_track])
     means = np.add.reduceat(positions, starts) / counts[:, None]
     owners, moments = owners[firsts], times.values[firsts]
     if not allow_jumps:
@@ -135,7 +142,7 @@ def differ_in_timing(paths: Data, ts: Data) -> bool:
 
 
 def read_tracks(
-    paths: Data, ts: Data, columns: Sequence[str] | None, allow_jumps: bool
+    paths: Data, ts: Data, columns: Sequence[str] | None, allow_jumps: bool, periods: Any
 ) -> list[Track]:
     """Checked tracks, from a list of routes and perhaps a list of their times."""
     if ts is not None and (len(ts) != len(paths) or np.ndim(next(iter(ts))) != 1):
@@ -162,6 +169,7 @@ def read_tracks(
         time_name="`ts`, joined end to end,",
         columns=columns,
         allow_jumps=allow_jumps,
+        periods=periods,
     )
 
 

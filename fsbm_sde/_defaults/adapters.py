@@ -15,6 +15,7 @@ from .._data.keypoints import Anchor, Keypoints, mapped
 from .._objective.costs import AbstractStateCost, Crowd
 from .._objective.guidance import CustomGuidance, DistanceGuidance, RelationGuidance
 from .._objective.lagrangian import AbstractObjective, Lagrangian, PathPoint
+from .._reference.clock import Clock
 from .._reference.coordinates import AbstractCoordinates
 
 _BUILT_IN = (IndependentCoupling, EntropicCoupling, GuidedCoupling, LearnedCoupling)
@@ -55,9 +56,8 @@ class _Objective(AbstractObjective):
     neighbours: int = eqx.field(static=True)
 
     def __call__(self, point: PathPoint) -> Scalar:
-        x, drift, control = (
-            self.coordinates.users(v) for v in (point.x, point.drift, point.control)
-        )
+        x = self.coordinates.users(point.x)
+        drift, control = map(self.coordinates.linear.users, (point.drift, point.control))
         anchor = None if point.anchor is None else _anchor(point.anchor, self.coordinates)
         crowd = _crowd(point.crowd, self.coordinates)
         return self.inner(
@@ -65,9 +65,25 @@ class _Objective(AbstractObjective):
         )
 
 
+class _ClockedCost(AbstractStateCost):
+    inner: AbstractStateCost
+    clock: Clock
+
+    def __call__(self, t: Time, x: Point, crowd: Crowd) -> Scalar:
+        t = self.clock.users(t)
+        return self.inner(t, x, crowd) / self.clock.pace(t)
+
+
+def _with_costs(objective: Lagrangian, costs: list[AbstractStateCost], guidance: Any) -> Lagrangian:
+    return Lagrangian(guidance, costs, feedback=objective.feedback, laplacian=objective.laplacian)  # pyright: ignore[reportArgumentType]
+
+
 def standard_objective(
-    objective: AbstractObjective, coordinates: AbstractCoordinates
+    objective: AbstractObjective, coordinates: AbstractCoordinates, clock: Clock | None
 ) -> AbstractObjective:
+    if clock is not None and isinstance(objective, Lagrangian):
+        costs = [_ClockedCost(cost, clock) for cost in objective.costs]
+        objective = _with_costs(objective, list(costs), objective.guidance)
     if coordinates.is_identity:
         return objective
     if type(objective) is not Lagrangian:
@@ -76,12 +92,7 @@ def standard_objective(
     # The built-in kinds measure distance in units of the noise, as the control's energy does.
     if guidance is not None and type(guidance) not in (DistanceGuidance, RelationGuidance):
         guidance = CustomGuidance(_Guidance(guidance, coordinates), guidance.neighbours)
-    return Lagrangian(
-        guidance,
-        [_Cost(cost, coordinates) for cost in objective.costs],
-        feedback=objective.feedback,  # pyright: ignore[reportArgumentType]
-        laplacian=objective.laplacian,  # pyright: ignore[reportArgumentType]
-    )
+    return _with_costs(objective, [_Cost(cost, coordinates) for cost in objective.costs], guidance)
 
 
 class _PairCost(eqx.Module):
@@ -152,9 +163,4 @@ def objective_on_leg(objective: AbstractObjective, duration: float) -> AbstractO
             "from 0 to 1. Leave `duration` out, and write the prior, `sigma` and the costs in "
             "that time."
         )
-    return Lagrangian(
-        guidance,
-        costs_on_leg(objective.costs, 0, duration),
-        feedback=objective.feedback,  # pyright: ignore[reportArgumentType]
-        laplacian=objective.laplacian,  # pyright: ignore[reportArgumentType]
-    )
+    return _with_costs(objective, costs_on_leg(objective.costs, 0, duration), guidance)

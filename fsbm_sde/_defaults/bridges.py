@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._arrays.types import HostPoints, scalar
+from .._bridges.guided import GuidedBridges
 from .._bridges.kinds import (
     AbstractBridges,
     BrownianBridges,
@@ -22,6 +23,7 @@ from .._objective.lagrangian import ControlProblem, Lagrangian, reads_crowd, wit
 from .._reference.linearity import Linearity, probes
 from .._reference.population import depends_on_population
 from .case import Case
+from .controlled import guided_bridges
 from .live_trial import hold_for_live
 from .options import Choice, Choices, Request
 
@@ -102,8 +104,9 @@ def _sampled(splines: SplineBridges, steps: int, dim: int) -> AbstractBridges:
 class ChosenBridges(NamedTuple):
     """The part, and what the other defaults and the report must know of it."""
 
-    part: AbstractBridges
-    splines: SplineBridges
+    part: AbstractBridges | GuidedBridges
+    splines: SplineBridges | None
+    mesh: Mesh | None
     are_sampled: bool
     hold: Hold | None
     settings: dict[str, int | str]
@@ -111,6 +114,11 @@ class ChosenBridges(NamedTuple):
 
 def choose_bridges(choices: Choices, case: Case, mesh: Mesh | None) -> ChosenBridges:
     control, request, dim = case.control, case.request, case.dim
+    if control.diffusion is not None:
+        choices.set_aside("spline_steps", "sampling_steps")
+        return ChosenBridges(
+            guided_bridges(case, control.diffusion, mesh), None, mesh, True, None, {}
+        )
     hold = choices.note("hold", hold_for_live(request, control, case.drift, *case.samples))
     is_exact = choices.take("exact_bridges", _exact_bridges(request, control, case.linearity, hold))
     steps = choices.count("spline_steps", _spline_steps(control, dim))
@@ -133,5 +141,10 @@ def choose_bridges(choices: Choices, case: Case, mesh: Mesh | None) -> ChosenBri
     if "hold" in choices.reasons:
         settings["hold"] = "none" if hold is None else f"until {hold.release}"
     return ChosenBridges(
-        part if hold is None else HeldBridges(part, hold), splines, are_sampled, hold, settings
+        part if hold is None else HeldBridges(part, hold),
+        splines,
+        mesh,
+        are_sampled,
+        hold,
+        settings,
     )

@@ -10,8 +10,11 @@ from .._coupling.route_plan import with_enough_times
 from .._data.keypoints import Keypoints
 from .._objective.guidance import DistanceGuidance
 from .._objective.lagrangian import AbstractObjective, ControlProblem, Lagrangian, check_problem
+from .._reference.diffusion import Diffusion
+from .._reference.lamperti import Lamperti
 from .._reference.linearity import Linearity, linearity
-from .._reference.population import check_population_prior, depends_on_population
+from .._reference.noise import ConstantNoise, StandardNoise
+from .._reference.population import depends_on_population
 from .._reference.priors import Brownian, as_prior
 from .._reference.stiffness import steps_needed
 from .._reference.transform import on_leg, standard_prior
@@ -130,6 +133,15 @@ def _drift_for_pairs(
     return DriftChoice(kind, sigma)
 
 
+def _controlled_kind(request: Request, has_pairs: bool) -> Choice:
+    """For a prior that is simulated as it is. Other kinds would move a particle without noise."""
+    if request.drift is not None:
+        return Choice(_named_kind(request, has_routes=False), "")
+    if has_pairs:
+        return Choice(Anchored, "it keeps the pairing, and acts through the noise alone")
+    return Choice(Markov, "the Schrödinger bridge is Markov")
+
+
 def _objective(choices: Choices, has_routes: bool) -> AbstractObjective:
     request = choices.request
     if request.objective is not None:
@@ -242,17 +254,20 @@ def choose_case(
     has_routes, dim = keypoints is not None and keypoints.are_routes, samples[0].shape[1]
     check_shares(request, pairs is not None, has_routes)
     sigma = _first_sigma(inputs.units, samples, pairs, series_rows is not None, request)
-    check_population_prior(prior := as_prior(request.prior), dim)
+    prior, units = as_prior(request.prior), inputs.units
     control = ControlProblem(_objective(choices, has_routes), prior, keypoints, scalar(sigma.value))
     check_problem(control, dim)
 
-    if keypoints is not None and has_routes:
+    if units.space is not None:
+        chosen = DriftChoice(_controlled_kind(request, pairs is not None), sigma)
+    elif keypoints is not None and has_routes:
         chosen = _drift_for_routes(request, keypoints, samples, sigma)
     elif request.drift is not None:
         chosen = DriftChoice(Choice(_named_kind(request, has_routes=False), ""), sigma)
     elif pairs is not None:
         share_space = inputs.scales is None
-        chosen = _drift_for_pairs(request, pairs, samples, sigma, control.is_brownian, share_space)
+        is_brownian = control.is_brownian and not isinstance(units.curved, Lamperti)
+        chosen = _drift_for_pairs(request, pairs, samples, sigma, is_brownian, share_space)
     else:
         chosen = DriftChoice(Choice(Markov, "the Schrödinger bridge is Markov"), sigma)
     sigma = choices.as_kept("sigma", Choice(float(scalar(chosen.sigma.value)), chosen.sigma.reason))
@@ -268,13 +283,16 @@ def choose_case(
     if request.duration is not None:
         prior = on_leg(prior, 0, request.duration)
         objective = objective_on_leg(objective, request.duration)
-    prior, objective = (
-        standard_prior(prior, coordinates),
-        standard_objective(objective, coordinates),
-    )
-    control = ControlProblem(objective, prior, keypoints, scalar(sigma.value))
+    prior = standard_prior(prior, coordinates, units.clock)
+    objective, diffusion = standard_objective(objective, coordinates, units.clock), None
+    if units.space is not None:
+        noise = units.noise or ConstantNoise(np.float32(sigma.value * units.lengths))
+        inputs = inputs._replace(units=units._replace(noise=noise))
+        noise = StandardNoise(noise, coordinates)
+        diffusion = Diffusion.of(prior, noise, units.space, sigma.value, np.vstack(samples))
+    control = ControlProblem(objective, prior, keypoints, scalar(sigma.value), diffusion)
     displaces, form = chosen.displaces and drift.sees_start, linearity(prior, *samples, sigma.value)
-    is_fixed = type(prior) is not Brownian and not depends_on_population(prior)
+    is_fixed = (type(prior) is not Brownian or diffusion) and not depends_on_population(prior)
     return Case(
         request,
         inputs,

@@ -9,15 +9,17 @@ from .._arrays.random import next_key
 from .._arrays.types import HostPoints, Indices
 from .._bridges.kinds import SplineBridges
 from .._coupling.base import AbstractCoupling, IndependentCoupling
-from .._coupling.entropic import EntropicCoupling
+from .._coupling.entropic import EntropicCoupling, GuidedCoupling
 from .._coupling.known_pairs import couple_with_known, regress_ends
 from .._coupling.learned import LearnedCoupling, MappedCoupling
 from .._coupling.pairs import CoupledPairs, RoutedPairs
 from .._coupling.prior_coupling import PriorCoupling
 from .._coupling.route_plan import fit_displacements, fit_router
+from .._coupling.transition import EmbeddedCoupling, TransitionCoupling
 from .._data.keypoints import Keypoints, reversed_in_time
 from .._objective.lagrangian import without_crowd_costs
 from .._pairing.paired_regression import PairedRegression
+from .._reference.space import StateSpace
 from .._sde.anchoring import Anchored, Markov, Remainder
 from .._sde.router import AbstractRouter
 from .._stats.distances import BLOCK, spread
@@ -118,7 +120,12 @@ def _usual_coupling(case: Case, bridges: ChosenBridges) -> Choice:
     if control.is_brownian:
         usual = _coupling_for_many_sets if case.has_many_sets else _unguided_coupling
         return usual(*case.samples, sigma)
-    if bridges.hold is not None:
+    if control.diffusion is not None:
+        coupling = TransitionCoupling(
+            control.diffusion, case.steps_for_prior, _block(*case.samples)
+        )
+        return Choice(coupling, "the mean and the spread of the prior's own paths")
+    if bridges.hold is not None or bridges.splines is None:
         return Choice(IndependentCoupling(), "a hold forgets the pairing anyway")
     return _coupling_for_prior(case, bridges.splines)
 
@@ -151,6 +158,15 @@ def _ends_on_map(choices: Choices, case: Case) -> bool:
     return bool(paired and is_free and choices.note("ends", map_suffices(paired, *case.samples)))
 
 
+def _on_circles(coupling: AbstractCoupling, space: StateSpace) -> AbstractCoupling:
+    """The built-in couplings measure distances, which must not jump where a circle was cut."""
+    measures = isinstance(
+        coupling, EntropicCoupling | GuidedCoupling | LearnedCoupling | MappedCoupling
+    )
+    is_ours = measures and getattr(coupling, "cost", None) is None
+    return EmbeddedCoupling(coupling, space) if space.angles and is_ours else coupling
+
+
 def choose_coupling(choices: Choices, case: Case, bridges: ChosenBridges) -> ChosenCoupling:
     usual_count = sizes.bridges(case.control, case.rows, case.dim, bridges.are_sampled)
     count, ends_on_map = choices.count("bridges", usual_count, least=2), _ends_on_map(choices, case)
@@ -163,6 +179,8 @@ def choose_coupling(choices: Choices, case: Case, bridges: ChosenBridges) -> Cho
     elif isinstance(part, MappedCoupling) and case.pair_trial and case.pair_trial.paired:
         settings["map"] = choices.note("map", kind_of_map(case.pair_trial.paired))
         paired = case.pair_trial.paired if case.drift.sees_start else None
+    if (diffusion := case.control.diffusion) is not None:  # The pairs' maps know no such SDE.
+        part, paired = _on_circles(part, diffusion.space), None
     return ChosenCoupling(part, paired, ends_on_map, count, settings)
 
 

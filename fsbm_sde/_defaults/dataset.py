@@ -1,5 +1,6 @@
 """The user's data, checked, but as yet untouched by any choice."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -8,8 +9,10 @@ from .._arrays.checks import check_same_dim
 from .._arrays.columns import Columns, column_names, matched_names
 from .._arrays.random import Weights, as_weights
 from .._arrays.types import Data, HostPoints, Sampler
-from .._data.keypoints import Keypoints, matched_to
+from .._data.keypoints import Keypoints, matched_to, periods_of
+from .._data.periods import Angles, read_periods
 from .._data.samples import SAMPLER_DRAWS, read_sides
+from .._reference.noise import AbstractNoise
 from .conditions import Conditions
 from .options import Request
 from .units import moves_freely
@@ -22,6 +25,7 @@ class Dataset(NamedTuple):
 
     Attributes:
         is_reordered: Whether the target came with its columns in another order.
+        angles: None unless a column has a period.
     """
 
     samples: tuple[HostPoints, HostPoints]
@@ -31,6 +35,7 @@ class Dataset(NamedTuple):
     weights: list[Weights | None]
     conditions: Conditions | None
     is_reordered: bool
+    angles: Angles | None = None
 
 
 def _matched(
@@ -64,6 +69,8 @@ def _check_may_differ(request: Request, keypoints: Keypoints | None, widths: lis
     if not isinstance(keypoints, Keypoints) or keypoints.are_routes:
         raise ValueError(f"{differ}. Pass pairs, as `Keypoints.from_pairs(x0, x1)`; or {reduce}.")
     faults = {
+        "`periods`": request.periods is not None or periods_of(keypoints, None) is not None,
+        "a `sigma` that is a function": isinstance(request.sigma, AbstractNoise),
         "a prior, costs or guidance": not moves_freely(request, keypoints),
         "a `coupling`": request.coupling is not None,
         '`drift="markov"`': request.drift == "markov",
@@ -96,6 +103,22 @@ def _conditions(given: Any, samples: tuple[HostPoints, HostPoints]) -> Condition
     return Conditions.read(entries, dict(zip(_SIDES, samples, strict=True)))
 
 
+def read_angles(
+    periods: Any, keypoints: Any, names: Columns, sets: Sequence[HostPoints]
+) -> Angles | None:
+    """From the option, or from keypoints that were made with periods."""
+    if isinstance(periods, Angles):  # A series reads those of all its legs at once.
+        return periods
+    ours, theirs = read_periods(periods, names, sets[0].shape[1]), periods_of(keypoints, names)
+    if theirs is not None and periods is not None and not np.array_equal(ours, theirs):
+        raise ValueError(
+            f"`periods` is {periods!r}, but the keypoints were made with {theirs.tolist()}, where "
+            "0 is none. Pass the same to both."
+        )
+    ours = ours if theirs is None else theirs
+    return Angles.of(ours, sets) if ours.any() else None
+
+
 def read_dataset(
     source: Data | Sampler,
     target: Data | Sampler,
@@ -109,6 +132,7 @@ def read_dataset(
     widths = [x.shape[1] for x in samples]
     if widths[0] != widths[1]:
         _check_may_differ(request, keypoints, widths)
+    given = keypoints
     keypoints = _matched(keypoints, "keypoints", samples, columns)
     held_out = _matched(request.held_out, "held_out", samples, columns)
     entries = one_for_each(request.weights, "weights", 2, "(source_weights, None)")
@@ -120,4 +144,5 @@ def read_dataset(
             "them out, or fit each condition on its own."
         )
     is_reordered = columns[1] != column_names(target)
-    return Dataset(samples, columns, keypoints, held_out, weights, conditions, is_reordered)
+    angles = read_angles(request.periods, given, columns[0] or columns[1], samples)
+    return Dataset(samples, columns, keypoints, held_out, weights, conditions, is_reordered, angles)

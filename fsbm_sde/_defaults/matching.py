@@ -2,13 +2,14 @@
 
 import functools
 
-import diffrax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from .._arrays.devices import block_rows
 from .._arrays.types import DIRECTIONS
 from .._bridges.kinds import GATHERING, Hold
+from .._bridges.steered import whole_readings
+from .._matching.control import FeedbackMatching
 from .._matching.corrections import AbstractCorrection, FrozenField, SpreadCorrection
 from .._matching.matching import Matching
 from .._matching.optimiser import adamw_with_cosine_decay, check_optimiser
@@ -20,10 +21,11 @@ from .._reference.transform import Transform
 from .._sde.networks import ResidualMLP, SpanNetwork, build_network, usual_shape
 from .._sde.router import AbstractRouter
 from .._sde.simulation import SIMULATION_BLOCK, Simulator
-from .._sde.solve import build_solver, solver_fields
+from .._sde.solve import build_solver, check_solver, solver_fields, usual_solver
 from . import sizes
 from .bridges import ChosenBridges
 from .case import Case
+from .controlled import feedback_matching
 from .options import Choice, Choices
 from .structure import span_of_rows, structure
 
@@ -65,8 +67,10 @@ def _structure(case: Case, bridges: ChosenBridges) -> Choice:
 
 def choose_matching(
     choices: Choices, case: Case, bridges: ChosenBridges, ends_on_map: bool, key: PRNGKeyArray
-) -> Matching:
-    control, dim, mesh = case.control, case.dim, bridges.splines.mesh
+) -> Matching | FeedbackMatching:
+    control, dim, mesh = case.control, case.dim, bridges.mesh
+    if control.diffusion is not None:
+        return feedback_matching(choices, case, control.diffusion, mesh, key)
     has_prior, is_guided = type(control.prior) is not Brownian, control.objective.neighbours > 0
     has_nothing_to_learn = ends_on_map and not (has_prior or control.costs)
     rows = case.rows if control.is_brownian else None
@@ -102,6 +106,8 @@ def choose_matching(
 
 
 def _solver_steps(case: Case, bridges: ChosenBridges) -> Choice:
+    if case.control.diffusion is not None:
+        return Choice(whole_readings(case.steps_for_prior), "those of the steered bridges")
     usual = sizes.solver_steps(case.control, bridges.hold, bridges.are_sampled)
     is_enough = case.steps_for_prior <= usual.value
     return usual if is_enough else Choice(case.steps_for_prior, "as many as this stiff prior needs")
@@ -109,16 +115,18 @@ def _solver_steps(case: Case, bridges: ChosenBridges) -> Choice:
 
 def choose_simulator(choices: Choices, case: Case, bridges: ChosenBridges, count: int) -> Simulator:
     """`count` is the number of pairs in a round."""
-    request, inputs, mesh = case.request, case.inputs, bridges.splines.mesh
+    request, inputs, mesh = case.request, case.inputs, bridges.mesh
     block = block_rows(SIMULATION_BLOCK, mesh)
     if case.dim > _MOST_DIM_FOR_WHOLE_BLOCKS:
         block = min(block, 1 << (count - 1).bit_length())
     transforms = (transform or Transform.identity(case.dim) for transform in inputs.transforms)
+    solver = request.given.get("solver", usual_solver(case.control.diffusion))
+    check_solver(solver, case.control.diffusion)
     return Simulator(
-        solver=build_solver(*solver_fields(request.given.get("solver", diffrax.Heun()))),
+        solver=build_solver(*solver_fields(solver)),
         steps=choices.count("solver_steps", _solver_steps(case, bridges)),
         always_steps=request.solver is not None or request.solver_steps is not None,
-        sigma=np.where(inputs.units.is_constant, 0, case.control.sigma).astype(np.float32),
+        sigma=np.float32(inputs.units.noisy_shares * case.control.sigma),
         block=block,
         mesh=mesh,
         projections={way: each.projected for way, each in zip(DIRECTIONS, transforms, strict=True)},

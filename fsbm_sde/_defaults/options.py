@@ -1,7 +1,7 @@
 """The options of `fit` and `init`: as the user passes them, and as they are filled in."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict, cast
 
 import diffrax
 import optax
@@ -11,9 +11,11 @@ from .._arrays.devices import Devices
 from .._arrays.types import Data, Scalar
 from .._coupling.base import AbstractCoupling
 from .._data.keypoints import Keypoints
+from .._data.periods import PeriodsLike
 from .._matching.optimiser import as_optimiser
 from .._objective.guidance import AbstractGuidance
 from .._objective.lagrangian import AbstractObjective
+from .._reference.given import SDELike, SigmaLike, read_sde
 from .._reference.priors import PriorLike
 
 
@@ -21,7 +23,9 @@ class Options(TypedDict, total=False):
     """The keyword arguments of `fit` and `init`. One that is None takes its default.
 
     Attributes:
-        sigma: The diffusion, in the data's units: one number, or one for each column. By default
+        sigma: The noise g of dX = f dt + g dW, in Itô's sense and the data's units: one number, one
+            for each column (zeros too), a (dim, m) matrix, or a function `(t, x)` that returns any
+            of these for one sample. Leave it out if the prior carries its own. By default
             half the data's spread; with pairs, a quarter of the error of regression on them. For a
             routed drift, a third of the routes' own roughness. Where left-out routes chose the
             Markov drift, they choose its sigma too. Columns that this would drown get less, and
@@ -33,9 +37,14 @@ class Options(TypedDict, total=False):
             which samples keep. Floats are numbers, between which the model interpolates; text,
             whole numbers and categories are labels. A frame may mix both. A side that is the same
             under every condition may be None.
-        prior: The uncontrolled drift: a prior, or a function `(t, x) -> drift` for one sample.
+        prior: The uncontrolled drift f: a prior, or a function `(t, x) -> drift` for one sample. Or
+            the whole SDE: a prior that carries its own noise, or Diffrax's
+            `MultiTerm(ODETerm(...), ControlTerm(...))`.
         duration: The time from source to target; by default 1. The prior, `sigma`, the costs, and
             the model's times are all in its units. Routes always take the whole of it.
+        periods: For angles and longitudes: a period or None for each column, as in `[360, None]`;
+            or by name, as in `{"lon": 360}`. Outputs come back in the range of the side that they
+            reach. By default those with which the keypoints were made, if any.
         guidance: The feedback's G, or "none". By default `DistanceGuidance()` with routes, and
             none otherwise.
         costs: State costs, as for `Lagrangian`.
@@ -69,8 +78,9 @@ class Options(TypedDict, total=False):
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
-        solver: A Diffrax solver. By default `diffrax.Heun()`. A closed form is drawn from exactly,
-            unless you pass this or `solver_steps`.
+        solver: A Diffrax solver. By default `diffrax.Heun()`; or, where the noise depends on the
+            position, Heun's step for the drift with Euler's for the noise. A closed form is drawn
+            from exactly, unless you pass this or `solver_steps`.
         solver_steps: Its steps. By default 32; 48 with guidance, 64 with a hold, and 96 for exact
             bridges under costs. A stiff prior gets as many as it needs, up to 4,096.
         rounds: Rounds, which train forward and backward in turn. By default 2. A Markov drift
@@ -105,11 +115,12 @@ class Options(TypedDict, total=False):
         devices: Splits the work over these JAX devices, such as `jax.devices()`.
     """
 
-    sigma: float | Data | None
+    sigma: "SigmaLike | None"
     weights: Sequence[Data | None] | None
     conditions: Sequence[Data | None] | None
-    prior: "PriorLike | None"
+    prior: "SDELike | None"
     duration: float | None
+    periods: PeriodsLike | None
     guidance: AbstractGuidance | Callable[..., Scalar] | Literal["none"] | None
     costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar] | None
     objective: AbstractObjective | None
@@ -138,11 +149,12 @@ class Options(TypedDict, total=False):
 class Request(NamedTuple):
     """The same options as a record, in which those that were left out are None."""
 
-    sigma: float | Data | None = None
+    sigma: Any = None
     weights: Sequence[Data | None] | None = None
     conditions: Sequence[Data | None] | None = None
     prior: "PriorLike | None" = None
     duration: float | None = None
+    periods: PeriodsLike | None = None
     guidance: AbstractGuidance | Callable[..., Scalar] | Literal["none"] | None = None
     costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar] | None = None
     objective: AbstractObjective | None = None
@@ -172,7 +184,8 @@ class Request(NamedTuple):
         """Refuses what is wrong whatever the data."""
         for name in options.keys() - cls._fields:
             raise TypeError(f"Unknown argument `{name}`. Choose from {', '.join(cls._fields)}.")
-        request = cls(**options)
+        prior, sigma = read_sde(options.get("prior"), options.get("sigma"))
+        request = cls(**cast(Any, options))._replace(prior=prior, sigma=sigma)
         for name in ("exact_bridges", "closed_form", "allow_hold"):
             if (value := getattr(request, name)) not in (None, True, False):
                 raise ValueError(f"`{name}` is {value!r}. Pass True or False.")

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays.random import next_key
 from .._arrays.threads import one_blas_thread
 from .._arrays.types import HostPoints
-from .._data.keypoints import Keypoints
+from .._data.keypoints import Keypoints, mapped
 from .._diagnostics.findings import Cause, Sign, Symptom
 from .._mixture.lightsb import LightSB
 from .._pairing.paired_regression import DirectedRegression, PairedRegression, learn
@@ -154,6 +154,10 @@ def study_pairs(inputs: Inputs, choices: Choices, rng: np.random.Generator) -> K
         if request.trust_pairs is not None:
             raise ValueError("`trust_pairs` needs pairs. Pass some, or leave it out.")
         return Known(inputs)
+    seen = pairs
+    if (space := inputs.units.space) is not None:
+        samples = space.embedded(samples[0]), space.embedded(samples[1])
+        seen = mapped(pairs, space.embedded)
     complete = [len(np.unique(rows)) for rows in known] == list(map(len, samples))
     trusts_all = bool(request.trust_pairs)
     with one_blas_thread():
@@ -164,7 +168,7 @@ def study_pairs(inputs: Inputs, choices: Choices, rng: np.random.Generator) -> K
                 "Sides of different width are joined by their pairs alone, and these are too few. "
                 "Pass at least 4 pairs that differ at both ends."
             )
-        return Known(inputs, PairTrial.make(*samples, pairs, complete, rng))
+        return Known(inputs, PairTrial.make(*samples, seen, complete, rng))
     needs_pairs = complete or inputs.scales is not None
     if drops_all(paired, request, needs_pairs or choices.kept.get("drift", "markov") != "markov"):
         return Known(

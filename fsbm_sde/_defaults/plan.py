@@ -12,6 +12,7 @@ from jaxtyping import Bool, PRNGKeyArray
 from .._arrays.devices import as_mesh
 from .._arrays.random import next_key
 from .._arrays.types import DIRECTIONS, Direction, Indices
+from .._bridges.guided import GuidedBridges
 from .._coupling.pairs import AbstractPairs, CoupledPairs, MappedPairs, RoutedPairs, SimulatedPairs
 from .._data.keypoints import Keypoints
 from .._data.marginal import Marginal
@@ -19,10 +20,12 @@ from .._diagnostics.arrival import SCORED_ROWS, Expectations
 from .._diagnostics.findings import Cause, Symptom
 from .._diagnostics.gap import measure_gap
 from .._diagnostics.history import History
+from .._matching.averaging import AveragedDescent
+from .._matching.control import FeedbackMatching
 from .._matching.matching import Matching
 from .._methods.bridge_matching import BridgeMatching, MarkovianFitting
 from .._methods.mixture_first import FittedMixture, MixtureFirst
-from .._methods.steered_matching import GaussianFirst
+from .._methods.steered_matching import GaussianFirst, SteeredMatching
 from .._methods.stopping import AbstractStopping
 from .._model.model import Model
 from .._model.support import Support
@@ -40,6 +43,7 @@ from .._stats.neighbours import originals
 from .._stats.regression import MOST_ROWS
 from .bridges import ChosenBridges, choose_bridges
 from .case import Case, choose_case
+from .controlled import network_sizes
 from .coupling import ChosenCoupling, choose_coupling, coupled_pairs, draw_coupling, routed_pairs
 from .dataset import Dataset
 from .matching import (
@@ -71,8 +75,8 @@ class Plan:
         coupling: The rows of the static coupling, if one was drawn.
         symptoms: Those that were known from the start.
         units: The lengths of standard coordinates, and the columns without noise.
-        network: The untrained one; and `input_size`, the length of its input.
-        shapes_paths: Whether costs or a hold decide the way between.
+        network: The untrained one; and `sizes`, the lengths of its input and its output.
+        shapes_paths: Whether costs, a hold or the noise decide the way between.
         cause_of_gap: The likeliest cause of a large gap; None if the fit is no bridge.
         keeps_shares: Whether outputs may rightly have other shares than their goal.
     """
@@ -86,7 +90,7 @@ class Plan:
     symptoms: tuple[Symptom, ...]
     units: Standardisation
     network: Network
-    input_size: int
+    sizes: tuple[int, int]
     shapes_paths: bool
     cause_of_gap: Cause | None
     keeps_shares: bool
@@ -178,7 +182,7 @@ class Parts(NamedTuple):
 
     bridges: ChosenBridges
     coupling: ChosenCoupling
-    matching: Matching
+    matching: Matching | FeedbackMatching
     simulator: Simulator
     stopping: AbstractStopping
     steering_key: PRNGKeyArray | None
@@ -198,10 +202,21 @@ class Parts(NamedTuple):
             key if choices.note("steered bridges", may_steer(case, bridges)) else None,
         )
 
+    @property
+    def descent(self) -> Matching | AveragedDescent:
+        """What holds the sizes of the training."""
+        return self.matching if isinstance(self.matching, Matching) else self.matching.descent
+
     def fitting(
         self, case: Case, pairs: Sequence[AbstractPairs], mixtures: Sequence[FittedMixture | None]
     ) -> MarkovianFitting:
         bridges, coupling, matching, simulator, stopping, key = self
+        part = bridges.part
+        if isinstance(part, GuidedBridges) or isinstance(matching, FeedbackMatching):
+            steered = (SteeredMatching(each, part, matching) for each in pairs)  # pyright: ignore[reportArgumentType]
+            return MarkovianFitting(
+                dict(zip(DIRECTIONS, steered, strict=True)), stopping, simulator
+            )
         corrections, methods = choose_corrections(case, bridges.hold, simulator, coupling.size), {}
         # The round after which the gap is first measured.
         gap_round = int(key is None) if asks_for_bridge(case, bridges) else None
@@ -209,7 +224,7 @@ class Parts(NamedTuple):
         for direction, draw_pairs, mixture, match in zip(
             DIRECTIONS, pairs, mixtures, matchings, strict=True
         ):
-            method = BridgeMatching(draw_pairs, bridges.part, match, corrections)
+            method = BridgeMatching(draw_pairs, part, match, corrections)
             if mixture is not None:
                 method = MixtureFirst(mixture, method, simulator)
             if key is not None:
@@ -234,11 +249,11 @@ class Parts(NamedTuple):
             "scan_kind": scan_kind,
             "solver_steps": self.simulator.steps,
             "rounds": self.stopping.rounds,
-            "steps": self.matching.steps,
-            "batch_size": self.matching.batch_size,
+            "steps": self.descent.steps,
+            "batch_size": self.descent.batch_size,
             "bridges": self.coupling.size,  # One for each pair.
             "exact_bridges": self.bridges.are_sampled,
-            "early_stopping": self.matching.early_stopping,
+            "early_stopping": self.descent.early_stopping,
         }
         plain = {name: value for name, value in plain.items() if value is not None}
         return (
@@ -285,9 +300,9 @@ def _first_history(case: Case, known: Known, rng: np.random.Generator) -> Histor
     inputs, transform = case.inputs, case.inputs.transforms[0]
     scored = [side.own_rows[rng.permutation(len(side.own))[:SCORED_ROWS]] for side in inputs.sides]
     residuals = None if case.pair_trial is None else case.pair_trial.residuals
-    residuals = (
-        residuals if residuals is None or transform is None else transform.outward(residuals)
-    )
+    if residuals is not None and transform is not None:
+        is_embedded = residuals.shape[1] > case.dim  # Its angles then lie on circles.
+        residuals = residuals if is_embedded else transform.outward_moves(residuals)
     return History(
         settings={},
         rounds=(),
@@ -329,7 +344,7 @@ def choose(
     # A mixture that suffices gives exact pairs, so the coupling waits for its verdict.
     rows = None if tries_mixtures or coupling.part is None else draw_coupling(case, coupling, rng)
     problem, routed = _problem_and_routes(
-        case, coupling, matching.early_stopping or tries_mixtures, rng
+        case, coupling, parts.descent.early_stopping or tries_mixtures, rng
     )
     seed, history = int(rng.integers(2**63)), _first_history(case, known, rng)
     mixtures = [None, None]
@@ -363,8 +378,12 @@ def choose(
         symptoms=case.inputs.symptoms + known.symptoms,
         units=case.inputs.units,
         network=matching.network,
-        input_size=input_size(case),
-        shapes_paths=bool(case.control.costs or parts.bridges.hold),
+        sizes=network_sizes(case, d)
+        if (d := case.control.diffusion)
+        else (input_size(case), case.dim),
+        shapes_paths=bool(
+            case.control.costs or parts.bridges.hold or case.inputs.units.shapes_paths
+        ),
         cause_of_gap=cause_of_gap(case, parts.bridges),
         keeps_shares=case.drift.sees_start or case.has_groups,
         seed=seed,

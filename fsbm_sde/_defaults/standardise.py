@@ -1,6 +1,7 @@
 """Puts the user's data in standard coordinates, and sorts its rows into groups."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
@@ -15,10 +16,15 @@ from .._data.encoding import Encoded, Encoding
 from .._data.groups import clusters_by_label, group_rows, label_rows, matched_clusters
 from .._data.keypoints import Keypoints, mapped
 from .._data.marginal import Marginal
+from .._data.periods import emptiest, unwrapped
+from .._data.tracks import resample
 from .._diagnostics.findings import Symptom, diagnose
 from .._diagnostics.symptoms import misplaced_keypoints
-from .._reference.coordinates import Rescaling
-from .._reference.transform import SupportProjection, Transform
+from .._reference.coordinates import Rescaling, wrapped
+from .._reference.noise import noise_on_leg
+from .._reference.population import check_population_prior
+from .._reference.priors import as_prior
+from .._reference.transform import SupportProjection, Transform, on_leg
 from .._sde.anchoring import Conditioning
 from .._sde.drift import ConstantColumns
 from .._stats.classifier import separate
@@ -31,11 +37,13 @@ from .conditions import (
     with_partners_conditions,
 )
 from .dataset import Dataset
-from .options import Choice, Choices
+from .options import Choice, Choices, Request
+from .reference import Setting, standard_reference
 from .units import PerColumn, Standardisation, choose_units, moves_freely, own_scales
 
 _LEAST_ROWS, _MOST_ROWS_A_COLUMN, _MOST_ROWS = 8, 4, 256  # Of sides that may borrow rows.
 _CHANCE, _ERRORS = 0.02, 2.5
+_TIMES_ON_A_WAY = 33
 
 
 class Inputs(NamedTuple):
@@ -90,46 +98,86 @@ def _marginals(data: Dataset) -> tuple[Marginal, Marginal]:
 
 def _transform(scaling: Transform, ends: HostPoints) -> Transform | None:
     """With any projection that these `ends` need; None if it would change nothing."""
+    ends = scaling.terminal.in_range(ends)
     projection = SupportProjection.on(np.asarray(widened(ends, max(scaling.widths))))
     if projection.is_needed:
         return dataclasses.replace(scaling, projection=projection)
     is_identity = len(set(scaling.widths)) == 1 and scaling.initial.is_identity
-    return None if is_identity else scaling
+    return None if is_identity and scaling.clock is None else scaling
+
+
+def _setting(data: Dataset, request: Request, x0: HostPoints, x1: HostPoints) -> Setting:
+    prior, known, angles = as_prior(request.prior), data.keypoints, data.angles
+    check_population_prior(prior, x0.shape[1])
+    prior = prior if request.duration is None else on_leg(prior, 0, request.duration)
+    cuts = np.zeros(x0.shape[1], np.float32)
+    if angles is not None:
+        ways = []
+        if known is not None:  # No cut should lie on a known way.
+            paths, ts = unwrapped(np.asarray(known.paths), angles.periods), np.asarray(known.ts)
+            ways = list(resample(paths, ts, np.linspace(0, 1, _TIMES_ON_A_WAY)))
+        cuts = emptiest(np.vstack([x0, x1, *ways]), angles.periods)
+        opened = functools.partial(wrapped, periods=angles.periods, lows=cuts)
+        x0, x1, known = opened(x0), opened(x1), known and mapped(known, opened)
+    return Setting(request, prior, x0, x1, known, data.columns[0], angles, cuts)
+
+
+def _units(setting: Setting, choices: Choices) -> Standardisation:
+    """For sides of one width."""
+    request, duration = setting.request, setting.request.duration
+    given = choose_units(request, setting.source, setting.target, setting.keypoints, setting.names)
+    if isinstance(given, Standardisation):
+        lengths, is_constant = choices.kept.get("units", given[:2])
+        given = given._replace(lengths=lengths, is_constant=is_constant)
+        if duration is not None and request.sigma is not None:
+            given = given._replace(sigma=cast(float, given.sigma) * duration**0.5)
+    elif duration is not None:
+        given = noise_on_leg(given, 0, duration)
+    return standard_reference(setting, given, not choices.kept or "steered" in choices.kept)
 
 
 def _rescaled(data: Dataset, choices: Choices) -> Inputs:
     sides, request = _marginals(data), choices.request
     x0, x1, scales = sides[0].unweighted(), sides[1].unweighted(), None
     if x0.shape[1] == x1.shape[1]:
-        units = choose_units(request, x0, x1, data.keypoints, data.columns[0])
-        lengths, is_constant = choices.kept.get("units", units[:2])
-        units = units._replace(lengths=lengths, is_constant=is_constant)
-        there = Transform(units.coordinates, units.coordinates)
+        units = _units(_setting(data, request, x0, x1), choices)
+        initial = terminal = units.coordinates
+        if data.angles is not None:
+            initial = dataclasses.replace(terminal, lows=data.angles.lows[0])
+        there = Transform(initial, terminal, clock=units.clock)
     else:
         scales = choices.kept.get("scales", (own_scales(x0), own_scales(x1)))
         there, width = Transform(Rescaling(scales[0]), Rescaling(scales[1])), max(map(len, scales))
         sigma = None if request.sigma is None else float(as_sigma(request.sigma, width))
+        sigma = sigma and sigma * (request.duration or 1) ** 0.5
         units = Standardisation(np.ones(width, np.float32), np.zeros(width, bool), sigma)
-    if request.duration is not None and request.sigma is not None:
-        units = units._replace(sigma=cast(float, units.sigma) * request.duration**0.5)
     back = there.reversed()
 
     def inward(keypoints: Keypoints | None) -> Keypoints | None:
-        if keypoints is None or scales is None:
-            return keypoints and mapped(keypoints, there.inward)
-        return Keypoints.from_pairs(there.inward(keypoints.source), back.inward(keypoints.target))
+        if keypoints is None:
+            return None
+        if scales is not None:
+            ends = there.inward(keypoints.source), back.inward(keypoints.target)
+            return Keypoints.from_pairs(*ends)
+        paths, ts = there.inward(np.asarray(keypoints.paths)), np.asarray(keypoints.ts)
+        if units.space is not None and keypoints.are_routes:
+            paths = units.space.unwrapped(paths)
+        return dataclasses.replace(keypoints, paths=paths, ts=there.standard_times(ts, "forward"))
 
     rows = there.inward(sides[0].rows), back.inward(sides[1].rows)
     transforms = _transform(there, sides[1].rows), _transform(back, sides[0].rows)
     keypoints, held_out = inward(data.keypoints), inward(data.held_out)
     inputs = Inputs(
-        sides, rows, transforms, units, scales, keypoints, held_out, _notes(data, sides)
+        sides, rows, transforms, units, scales, keypoints, held_out, _notes(data, sides, units)
     )
     return inputs.with_sides(rows=rows)
 
 
-def _notes(data: Dataset, sides: tuple[Marginal, Marginal]) -> dict[str, str]:
-    notes, (initial, terminal) = {}, (x.shape[1] for x in data.samples)
+def _notes(
+    data: Dataset, sides: tuple[Marginal, Marginal], units: Standardisation
+) -> dict[str, str]:
+    notes = {"noise": units.note} if units.note else {}
+    initial, terminal = (x.shape[1] for x in data.samples)
     if data.is_reordered:
         notes["columns"] = "the target's are matched by name, and outputs have the source's order"
     if any(side.weights is not None for side in sides):

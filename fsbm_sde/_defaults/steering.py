@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._bridges.steered import SteeredBridges
 from .._coupling.pairs import AbstractPairs, SimulatedPairs
 from .._diagnostics.findings import Cause
+from .._matching.averaging import AveragedDescent
 from .._matching.increments import ControlMatching
 from .._matching.matching import Matching
 from .._matching.optimiser import soap_for_averaging
@@ -17,10 +17,10 @@ from .._reference.population import depends_on_population
 from .._sde.networks import ResidualMLP
 from .bridges import ChosenBridges
 from .case import Case
+from .controlled import BATCH_SIZE, PAIRS, STEPS, steering_width
 from .matching import input_size
 from .options import Choice
 
-_STEPS, _BATCH_SIZE, _PAIRS = 4000, 1024, 2048
 _LEAST_STEPS = 1500  # Whoever passes fewer wants a quick fit.
 
 
@@ -35,9 +35,9 @@ def asks_for_bridge(case: Case, bridges: ChosenBridges) -> bool:
 
 def may_steer(case: Case, bridges: ChosenBridges) -> Choice:
     request = case.request
-    if case.control.is_brownian or not asks_for_bridge(case, bridges):
+    if case.control.is_brownian or case.control.diffusion or not asks_for_bridge(case, bridges):
         return Choice(False, "")
-    if request.exact_bridges is None and (request.steps or _STEPS) < _LEAST_STEPS:
+    if request.exact_bridges is None and (request.steps or STEPS) < _LEAST_STEPS:
         return Choice(False, "not tried in so few `steps`, unless you pass `exact_bridges=True`")
     is_refused = request.exact_bridges is not None and not request.exact_bridges
     return Choice(
@@ -50,7 +50,8 @@ def cause_of_gap(case: Case, bridges: ChosenBridges) -> Cause | None:
     """The likeliest cause of a large gap; None where there is no gap to measure."""
     if not asks_for_bridge(case, bridges):
         return None
-    is_unsteered = not case.control.is_brownian and not may_steer(case, bridges).value
+    needs_no_trial = case.control.is_brownian or case.control.diffusion is not None
+    is_unsteered = not needs_no_trial and not may_steer(case, bridges).value
     return Cause.NOT_STEERED if is_unsteered else Cause.OFF_THE_BRIDGE
 
 
@@ -59,22 +60,22 @@ def steered_matching(
 ) -> SteeredMatching:
     """The user's sizes hold here too. The others differ from those of the `usual` matching."""
     request, dim, inputs = case.request, case.dim, input_size(case)
-    steps, width = request.steps or _STEPS, int(np.clip(16 * round(2 + dim / 8), 32, 128))
-    count = request.bridges or _PAIRS
+    steps, width = request.steps or STEPS, steering_width(dim)
+    count = request.bridges or PAIRS
     if isinstance(pairs, SimulatedPairs):
         pairs = dataclasses.replace(pairs, count=count)
     network = ResidualMLP(inputs, dim, width=width // 2, blocks=1, layers=1, key=key)
     of_prior = ResidualMLP(
         inputs + 2 * dim, 2 * dim, width=max(width, 48), blocks=2, layers=1, key=key
     )
-    matching = ControlMatching(
-        networks=(network if request.network is None else usual.network, of_prior),
+    descent = AveragedDescent(
         optimiser=request.optimiser or soap_for_averaging(steps),
         steps=steps,
-        batch_size=request.batch_size or max(usual.batch_size, _BATCH_SIZE),
+        batch_size=request.batch_size or max(usual.batch_size, BATCH_SIZE),
         early_stopping=usual.early_stopping,
-        solver_steps=request.solver_steps,
         mesh=usual.mesh,
     )
+    networks = (network if request.network is None else usual.network, of_prior)
+    matching = ControlMatching(networks, descent, request.solver_steps)
     steer = SteeredBridges(case.control, count, steps // 4, case.steps_for_prior, width, usual.mesh)
     return SteeredMatching(pairs, steer, matching)

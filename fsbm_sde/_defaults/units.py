@@ -8,11 +8,16 @@ from scipy.special import gammaincinv
 
 from .._arrays.checks import as_sigma
 from .._arrays.columns import Columns, for_each_column
-from .._arrays.types import HostPaths, HostPoints
+from .._arrays.types import HostPaths, HostPoints, as_float32
 from .._data.keypoints import Keypoints
 from .._data.tracks import resample
+from .._reference.clock import Clock
 from .._reference.coordinates import AbstractCoordinates, Rescaling
+from .._reference.given import as_noise
+from .._reference.lamperti import Lamperti
+from .._reference.noise import AbstractNoise, ConstantNoise
 from .._reference.priors import Brownian
+from .._reference.space import StateSpace
 from .._stats.distances import spread
 from .options import Choice, Request
 from .small_moves import moves_are_small
@@ -76,12 +81,24 @@ class Standardisation(NamedTuple):
 
     Attributes:
         sigma: The user's, or a default lower than usual. None leaves it to the usual choice.
+        curved: The coordinates, if they are more than a division by `lengths`.
+        clock: Standard time, if the noise varies with the time.
+        noise: The user's own, in a time from 0 to 1; None if it is a size for each column.
+        space: Where the prior lives, if it must be simulated as it is; or else None.
+        shares: Then, how much of the noise that reaches each column is its own.
+        note: What was done about the noise, or about any angles.
     """
 
     lengths: PerColumn
     is_constant: Bool[np.ndarray, " dim"]
     sigma: float | None = None
     reason: str = ""
+    curved: AbstractCoordinates | None = None
+    clock: Clock | None = None
+    noise: AbstractNoise | None = None
+    space: StateSpace | None = None
+    shares: PerColumn | None = None
+    note: str = ""
 
     @classmethod
     def of(cls, sigmas: PerColumn, reason: str = "") -> "Standardisation":
@@ -93,13 +110,22 @@ class Standardisation(NamedTuple):
 
     @property
     def coordinates(self) -> AbstractCoordinates:
-        return Rescaling(self.lengths)
+        return self.curved or Rescaling(self.lengths)
+
+    @property
+    def noisy_shares(self) -> PerColumn:
+        return as_float32(~self.is_constant) if self.shares is None else self.shares
+
+    @property
+    def shapes_paths(self) -> bool:
+        """Whether a path with a bend added to it would no longer be one that the noise allows."""
+        return bool(self.space or self.clock or isinstance(self.curved, Lamperti))
 
     def sigmas(self, sigma: float) -> Float[np.ndarray, "*dim"]:
         """The noise in the user's units: one number, unless the columns differ."""
-        if np.all(self.lengths == 1) and not self.is_constant.any():
+        if np.all(self.lengths * self.noisy_shares == 1):
             return np.asarray(sigma, np.float32)
-        return np.where(self.is_constant, 0, sigma * self.lengths).astype(np.float32)
+        return (self.noisy_shares * sigma * self.lengths).astype(np.float32)
 
 
 def _constant_columns(x: HostPoints) -> Bool[np.ndarray, " dim"]:
@@ -110,22 +136,22 @@ def moves_freely(request: Request, keypoints: Keypoints | None) -> bool:
     """Whether nothing could bend a path into a column that is constant at both ends."""
     has_routes = keypoints is not None and keypoints.are_routes
     is_steered = request.costs or request.objective or request.guidance not in (None, "none")
-    return not (has_routes or is_steered) and type(request.prior) in (type(None), Brownian)
+    is_curved = isinstance(request.sigma, AbstractNoise) or request.periods is not None
+    return not (has_routes or is_steered or is_curved) and type(request.prior) in (
+        type(None),
+        Brownian,
+    )
 
 
 def _given_units(
     sigma: Any, names: Columns, may_be_constant: Bool[np.ndarray, " dim"]
-) -> Standardisation:
+) -> Standardisation | ConstantNoise:
     dim = len(may_be_constant)
     sigmas = as_sigma(for_each_column(sigma, "sigma", names, "`source`"), dim)
     if sigmas.ndim == 0:
         return Standardisation(np.ones(dim, np.float32), np.zeros(dim, bool), float(sigmas))
-    if (stuck := (sigmas == 0) & ~may_be_constant).any():
-        raise ValueError(
-            f"`sigma` is 0 in column {stuck.argmax()}. Pass a number greater than zero. Only a "
-            "column that is constant on both sides may have none, and only without a prior, costs "
-            "or routes."
-        )
+    if np.any((sigmas == 0) & ~may_be_constant):
+        return ConstantNoise(sigmas.astype(np.float32))
     return Standardisation.of(sigmas)
 
 
@@ -202,7 +228,10 @@ def choose_units(
     target: HostPoints,
     keypoints: Keypoints | None,
     names: Columns,
-) -> Standardisation:
+) -> Standardisation | AbstractNoise:
+    """Or the user's noise, if it is more than a size for each column that moves."""
+    if (noise := as_noise(request.sigma, names, source.shape[1])) is not None:
+        return noise
     is_constant = (
         _constant_columns(source) & _constant_columns(target) & moves_freely(request, keypoints)
     )

@@ -24,7 +24,7 @@ _HEADLINE = (
     "smooth",
 )
 # What was done to the user's data, which they should hear of without asking.
-_NOTES = ("columns", "widths", "weights", "conditions", "shares", "rows", "ends", "unused")
+_NOTES = ("noise", "columns", "widths", "weights", "conditions", "shares", "rows", "ends", "unused")
 
 
 def summary(history: History) -> str:

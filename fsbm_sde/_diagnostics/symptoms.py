@@ -135,7 +135,7 @@ def long_moves(trial: Trial) -> Iterator[Symptom]:
         :: trial.problem.order
     ]
     ours, theirs = (
-        np.linalg.norm(x - starts, axis=1).mean()
+        np.linalg.norm(trial.problem.space.shortest(x - starts), axis=1).mean()
         for x in (trial.simulator.ends(trial.sde, starts, trial.rng), ends)
     )
     # Routes that come back to their start still show how far one goes.

@@ -25,7 +25,7 @@ from .._model.user_code import OwnPart, restore
 from .._reference.priors import as_prior
 from .._reference.transform import on_leg
 from . import older_checkpoints
-from .fingerprints import data_fingerprints, option_fingerprints
+from .fingerprints import data_fingerprints, noise_fingerprints, option_fingerprints
 from .rounds import State, first_state
 
 _Join = Callable[..., SnapshotModel]
@@ -41,7 +41,8 @@ def _record(state: State, request: Request, data: dict[str, str]) -> dict[str, A
     plan, settings, reasons = state._plan, state.history.settings, state.history.reasons
     plain = {name: repr(value) for name, value in settings.items() if name in _PLAIN}
     options = {name: value for name, value in plain.items() if name in request.given}
-    options |= option_fingerprints(request, len(plan.units.lengths), plan.input_size)
+    options |= option_fingerprints(request, len(plan.units.lengths), *plan.sizes)
+    options |= noise_fingerprints(plan.units)
     # The usual batch follows the device, to which a fit may move.
     choices = {
         name: settings[name] for name in {"sigma", *plain} - {"batch_size"} if name in reasons
@@ -49,6 +50,7 @@ def _record(state: State, request: Request, data: dict[str, str]) -> dict[str, A
     choices |= (
         {"units": plan.units[:2], "sigma": float(plan.problem.sigma)} if "sigma" in choices else {}
     )
+    choices |= {"steered": True} if plan.units.space else {}
     choices |= {"scales": state.model.scales} if state.model.scales else {}
     return {
         "data": data,
@@ -70,6 +72,7 @@ def _resumed(state: State, model: Model, run: dict[str, Any], prior: Any, path: 
     prior = prior if model.duration is None else on_leg(prior, 0, model.duration)
     given = {
         "prior": prior if isinstance(first.prior, OwnPart) else None,
+        "sigma": state._plan.units.noise if isinstance(first.noise, OwnPart) else None,
         "network": state._plan.network if isinstance(first.learned.network, OwnPart) else None,
     }
     model = map_sdes(functools.partial(restore, given=given, path=path), model)

@@ -19,9 +19,11 @@ from .._coupling.entropic import EntropicCoupling
 from .._data.keypoints import Keypoints
 from .._defaults.dataset import Dataset
 from .._defaults.options import Request
+from .._defaults.units import Standardisation
 from .._matching.optimiser import first_update
 from .._model.user_code import array_leaves
 from .._objective.lagrangian import ControlProblem, Lagrangian, example_point
+from .._reference.coordinates import Periodic
 from .._reference.population import live_drift
 from .._reference.priors import Brownian, as_prior
 from .._sde.networks import build_network
@@ -102,12 +104,24 @@ def _coupling(coupling: Any, dim: int) -> str:
     return digest(coupling, behaviour(call, cost, x, x) if is_traceable else None)
 
 
-def option_fingerprints(request: Request, dim: int, input_size: int) -> dict[str, str]:
+def noise_fingerprints(units: Standardisation) -> dict[str, str]:
+    """Of a noise that is more than a size for each column, and of any periods."""
+    found, x = {}, np.zeros(len(units.lengths), np.float32)
+    if units.noise is not None:
+        found["sigma"] = behaviour(call, units.noise, scalar(0.5), x)
+    if isinstance(units.coordinates, Periodic):
+        found["periods"] = digest(units.coordinates.periods)
+    return found
+
+
+def option_fingerprints(
+    request: Request, dim: int, input_size: int, output_size: int | None = None
+) -> dict[str, str]:
     """Of the code and the switches that the user passed. They must have been checked."""
     t = scalar(0.5)
     found = {name: repr(bool(request.given[name])) for name in _SWITCHES if name in request.given}
     with training_settings():
-        network = build_network(request.network, input_size, dim, jr.key(0))
+        network = build_network(request.network, input_size, output_size or dim, jr.key(0))
     if type(prior := as_prior(request.prior)) is not Brownian:
         found["prior"] = behaviour(live_drift, prior, t, np.zeros((1, dim), np.float32))
     if OBJECTIVE_OPTIONS & request.given.keys():

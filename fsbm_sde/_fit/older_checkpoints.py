@@ -5,7 +5,7 @@ choices that matter are read off their model, and with those the digests can be 
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from .._objective.lagrangian import example_point
 from .._reference.coordinates import Rescaling
 from .._reference.population import thaw
 from .._reference.priors import as_prior
+from .._sde.drift import Drift
 from .._sde.guided import GuidedSDE
 from .fingerprints import OBJECTIVE_OPTIONS, call, digest, program
 from .rounds import State
@@ -31,7 +32,7 @@ from .rounds import State
 
 def kept_choices(model: Model) -> dict[str, Any]:
     """Its sigma, its units and its kind of drift."""
-    learned, sigmas = model._sde("forward").learned, np.asarray(model.sigma)
+    learned, sigmas = cast(Drift, model._sde("forward").learned), np.asarray(model.sigma)
     lengths = np.asarray(model._transform("forward").of_paths.lengths)
     lengths = lengths if model.scales is None else np.ones_like(lengths)
     is_constant = (

@@ -30,6 +30,7 @@ from .._diagnostics.symptoms import (
     too_few_rows,
 )
 from .._model.model import Model
+from .._reference.coordinates import Periodic
 from .._reference.transform import Transform
 from .._sde.guided import GuidedSDE
 from .._stats.distances import root_mean_square
@@ -101,7 +102,7 @@ def run_round(state: State, index: int) -> tuple[GuidedSDE, Round]:
         record = dataclasses.replace(record, **_held_out_scores(plan, sde, rng))
     if (duration := state.model.duration) is not None and record.energy is not None:
         record = dataclasses.replace(record, energy=record.energy / duration)
-    return sde._in_users_units(plan.transforms[sde.direction], duration), record
+    return sde._in_users_units(plan.transforms[sde.direction], duration, plan.units.noise), record
 
 
 def step(state: State) -> tuple[State, Round]:
@@ -123,11 +124,18 @@ def _held_out_scores(plan: Plan, sde: GuidedSDE, rng: np.random.Generator) -> di
         return {}
     simulator, known = plan.fitting.simulator, plan.problem.control.keypoints
     order = plan.problem.towards(sde.direction).order
-    outward = (
-        plan.transforms[sde.direction] or Transform.identity(held_out.paths.shape[2])
-    ).outward
+    transform = plan.transforms[sde.direction] or Transform.identity(held_out.paths.shape[2])
+    space = plan.problem.space
+
+    def outward(paths: np.ndarray) -> np.ndarray:
+        """In the user's units, but with no jump where an angle wraps."""
+        if isinstance(transform.terminal, Periodic):
+            return transform.outward_moves(space.unwrapped(paths))
+        return transform.outward(paths)
+
     starts, partners = (np.asarray(held_out.source), np.asarray(held_out.target))[::order]
-    scores = {"pair_error": root_mean_square(outward(simulator.ends(sde, starts, rng) - partners))}
+    misses = np.diff(outward(np.stack([partners, simulator.ends(sde, starts, rng)], 1)), axis=1)
+    scores = {"pair_error": root_mean_square(misses[:, 0])}
     if not held_out.are_routes:
         return scores
     truth = at_scored_times(held_out)[rng.permutation(len(held_out))[:_SCORED_ROUTES], ::order]
@@ -186,7 +194,7 @@ def check(state: State) -> History:
     arrivals, (forward, backward) = zip(*seen, strict=True)
     symptoms = [*plan.symptoms, *too_few_rows(plan.problem), *forward, *backward]
     if plan.held_out is not None:
-        routes = state.model._transform("forward").outward(np.asarray(plan.held_out.paths))
+        routes = state.model._transform("forward").outward_moves(np.asarray(plan.held_out.paths))
         symptoms += copying_wins(history.rounds, routes)
     symptoms += filter(None, [history._movement, misplaced_keypoints(history.uncovered)])
     seconds = time.perf_counter() - began

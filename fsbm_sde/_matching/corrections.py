@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._problem import Problem
 from .._reference.grids import table_times
 from .._reference.population import freeze
 from .._reference.priors import AbstractPrior
-from .._sde.drift import Baseline
+from .._sde.drift import Baseline, Drift
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import SIMULATION_BLOCK, Simulator
 
@@ -100,7 +101,7 @@ class SpreadCorrection(AbstractCorrection):
         return found - problem.terminal_means(initial, starts), wanted
 
     def __call__(self, problem: Problem, sde: GuidedSDE, rng: np.random.Generator) -> GuidedSDE:
-        drift = sde.learned
+        drift = cast(Drift, sde.learned)
         if self.trusts_baseline and not drift.uses_network:
             return sde
         log = log_stretch(*self._found_and_wanted(problem, sde, rng), drift.baseline.mean[-1])

@@ -21,7 +21,7 @@ from .._reference.bridge import GaussianBridge, spline_values
 from .._reference.grids import step_grid
 from .._reference.priors import AbstractPrior
 from .._sde.anchoring import AbstractFrame, Markov, bent
-from .._sde.drift import Drift
+from .._sde.drift import AbstractDrift
 from .._sde.guided import GuidedSDE
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -31,7 +31,7 @@ _MOST_BRIDGES, _NUMBERS_AT_A_TIME = 512, 2**12  # At each time.
 
 @HotLoop
 def mean_energy(
-    drift: Drift,
+    drift: AbstractDrift,
     prior: AbstractPrior,
     places: Float[AnyArray, "times n dim"],
     frames: AbstractFrame,
@@ -41,8 +41,8 @@ def mean_energy(
     def at_time(inputs: tuple[Time, Points, AbstractFrame]) -> Scalar:
         t, places, frames = inputs
 
-        def control(x: Point, frame: AbstractFrame) -> Point:
-            return drift(t, x, frame) - prior(t, x)
+        def control(x: Point, frame: AbstractFrame) -> AnyArray:
+            return drift.effort(t, x, frame, prior)
 
         return jnp.sum(jax.vmap(control)(places, frames) ** 2) / (2 * len(places))
 

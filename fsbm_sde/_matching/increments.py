@@ -1,22 +1,16 @@
 """The Markovian projection of sampled paths: a drift regressed on their increments."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.flatten_util import ravel_pytree
-from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from .._arrays.checks import DivergenceError
-from .._arrays.compilation import HotLoop
-from .._arrays.devices import map_in_order, replicate, shard_rows, to_devices, to_host
-from .._arrays.threads import stop_if_abandoned
-from .._arrays.types import AnyArray, Indices, Point, Scalar
+from .._arrays.devices import to_host
+from .._arrays.types import AnyArray, Point, Scalar
+from .._bridges.steered import SteeredPaths
 from .._problem import Pairs, Problem
 from .._reference.grids import EDGE, step_grid, table_times
 from .._reference.priors import AbstractPrior
@@ -25,16 +19,12 @@ from .._sde.anchoring import AbstractFrame
 from .._sde.drift import Baseline, Drift, Network
 from .._sde.guided import GuidedSDE
 from .._sde.prior_term import PriorTerm, in_own_time
-from .descent import EarlyStopping
+from .averaging import AbstractIncrements, AveragedDescent, Batches
 from .matching import Regressed
-from .optimiser import first_optimiser_state, on_vector
 
 Paths = Float[AnyArray, "n nodes dim"]
-Weights = Float[AnyArray, " weights"]
 _Networks = tuple[Network, Network]
 
-_CHECKS, _STRETCH, _SHARDS, _BURN_IN = 4, 50, 2, 0.25
-_GROUP = 32  # Increments of a batch that share their time, and so the baseline's tables.
 _MOST_STIFFNESS = 0.5  # Over a step's length.
 _LONGEST = 0.2  # Of Heun's steps, as a share of the time left.
 
@@ -78,37 +68,23 @@ def _tables(
     return jax.tree.map(lambda table: table.astype(np.float32), (baseline, fields))
 
 
-class _Examples(NamedTuple):
+class _Increments(AbstractIncrements):
+    drift: Drift
     paths: Paths
     frames: AbstractFrame
     grid: Float[AnyArray, " nodes"]
     sigma: Scalar
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        count, nodes, dim = self.paths.shape
+        return count, nodes - 1, dim
 
-class _Batches(NamedTuple):
-    """The increments of some steps of descent. Those of a group leave from one node."""
-
-    nodes: Int[AnyArray, "*steps groups"]
-    rows: Int[AnyArray, "*steps groups group"]
-    signs: Int[AnyArray, "*steps groups group dim"]
-
-
-def _stretches(
-    rows: Indices, shape: tuple[int, ...], batch: int, rng: np.random.Generator
-) -> Iterator[_Batches]:
-    """Each increment of these paths once, before any comes again. `shape` is that of all paths."""
-    group, steps = min(_GROUP, batch), shape[1] - 1
-    count, cells = _STRETCH * -(-batch // group), np.zeros(0, int)
-    blocks = np.resize(rng.permutation(rows), (-(-len(rows) // group), group))
-    while True:
-        while len(cells) < count:
-            cells = np.r_[cells, rng.permutation(steps * len(blocks))]
-        (block, nodes), cells = np.divmod(cells[:count].reshape(_STRETCH, -1), steps), cells[count:]
-        signs = 2 * rng.integers(2, size=(*nodes.shape, group, shape[2]), dtype=np.int8) - 1
-        yield _Batches(np.int32(nodes), np.int32(blocks[block]), signs)
+    def loss(self, networks: _Networks, batch: Batches) -> Scalar:
+        return _loss(eqx.tree_at(_networks, self.drift, networks), self, batch)
 
 
-def _loss(drift: Drift, data: _Examples, batch: _Batches) -> Scalar:
+def _loss(drift: Drift, data: _Increments, batch: Batches) -> Scalar:
     """The mean squared residual of a step of Heun's, in units of its noise.
 
     Heun's second stage only corrects the target, or the drift would learn to shrink the noise.
@@ -130,51 +106,8 @@ def _loss(drift: Drift, data: _Examples, batch: _Batches) -> Scalar:
     return jnp.mean(jax.vmap(jax.vmap(residual, (None, 0, 0)))(*batch) ** 2)
 
 
-@HotLoop
-def descend_on_increments(
-    weights: Weights,
-    state: Any,
-    drift: Drift,
-    data: _Examples,
-    batches: _Batches,
-    learns: Bool[AnyArray, ""],
-    optimiser: optax.GradientTransformation,
-    mesh: Mesh | None,
-) -> tuple[Weights, Any, Weights, Float[Array, " steps"]]:
-    """The latest weights and state, the mean weights, and the losses.
-
-    Unless it `learns`, it only scores the batches, which saves compiling another loop.
-    """
-    unravel = _flat(drift)[1]
-    update = on_vector(optimiser, unravel).update
-
-    def take_step(carry: tuple, batch: _Batches) -> tuple[tuple, Scalar]:
-        def loss(weights: Weights) -> Scalar:
-            return _loss(_with_weights(drift, weights), data, shard_rows(batch, mesh))
-
-        weights, state, total = carry
-        value, gradients = jax.value_and_grad(loss)(weights)
-        updates, state = update(gradients, state, weights, value=value, value_fn=loss)
-        weights = weights + jnp.where(learns, updates, 0)
-        return (weights, state, total + weights), value
-
-    (weights, state, total), losses = jax.lax.scan(
-        take_step, (weights, state, 0 * weights), batches
-    )
-    return replicate((weights, state, total / len(losses), losses), mesh)
-
-
 def _networks(drift: Drift) -> _Networks:
     return drift.network, cast(PriorTerm, drift.prior_term).network
-
-
-def _flat(drift: Drift) -> tuple[Weights, Callable[[Weights], _Networks]]:
-    return ravel_pytree(eqx.filter(_networks(drift), eqx.is_inexact_array))
-
-
-def _with_weights(drift: Drift, weights: Weights) -> Drift:
-    networks = eqx.combine(_flat(drift)[1](weights), _networks(drift))
-    return eqx.tree_at(_networks, drift, networks)
 
 
 class ControlMatching(eqx.Module):
@@ -186,93 +119,38 @@ class ControlMatching(eqx.Module):
     """
 
     networks: _Networks
-    optimiser: optax.GradientTransformation
-    steps: int
-    batch_size: int
-    early_stopping: bool
+    descent: AveragedDescent
     solver_steps: int | None
-    mesh: Mesh | None
 
     def __call__(
         self,
         problem: Problem,
         pairs: Pairs,
-        positions: Float[np.ndarray, "pairs kept nodes dim"],
+        bridges: SteeredPaths,
         previous: GuidedSDE | None,
         rng: np.random.Generator,
     ) -> Regressed:
-        """`positions` are some paths of each pair, in the direction's own time."""
-        prior = problem.control.prior
+        """`bridges` are some paths of each pair, in forward time."""
+        prior, positions = problem.control.prior, bridges.positions[:, :, :: problem.order]
         paths = positions.reshape(-1, *positions.shape[2:])
         pair = np.arange(len(positions)).repeat(positions.shape[1])
         frames, steps = jax.tree.map(lambda leaf: leaf[pair], pairs.frames), paths.shape[1] - 1
         own = in_own_time(prior, problem.direction)
         baseline, fields = _tables(paths, frames, own, float(problem.sigma))
         networks = self.networks
-        if previous is not None and (term := previous.learned.prior_term) is not None:
-            networks, fields["gain"] = (previous.learned.network, term.network), term.gain
+        if previous is not None and previous.learned.is_steered:
+            earlier = cast(Drift, previous.learned)
+            networks, fields["gain"] = _networks(earlier), cast(PriorTerm, earlier.prior_term).gain
         term = PriorTerm(networks[1], **fields, steps=self.solver_steps or steps, prior=own)
-        drift = Drift(networks[0], np.array(True), baseline, pairs.anchoring, prior_term=term)
-
-        data = _Examples(paths, frames, step_grid(steps), problem.sigma)
-        drift, losses, taken = self._descend(drift, data, pairs.is_validation[pair], rng)
-        return Regressed(problem.sde(drift, prior), losses, taken)
-
-    def _descend(
-        self,
-        drift: Drift,
-        data: _Examples,
-        is_held: Bool[np.ndarray, " n"],
-        rng: np.random.Generator,
-    ) -> tuple[Drift, Float[np.ndarray, "checks 2"], int]:
-        """Each shard descends alone for a stretch, and then all go on from their mean.
-
-        The result is the mean over all but the first stretches. An increment is nearly all noise,
-        and that mean cancels it as a full least-squares fit would.
-        """
-        is_split = self.early_stopping and 0 < is_held.sum() < len(is_held)
-        training, validation = (
-            _stretches(
-                np.flatnonzero(rows | (not is_split)), data.paths.shape, self.batch_size, rng
-            )
-            for rows in (~is_held, is_held)
+        drift = Drift(
+            networks[0],
+            np.array(True),
+            baseline=baseline,
+            anchoring=pairs.anchoring,
+            prior_term=term,
         )
-        held, weights = next(validation), np.asarray(_flat(drift)[0])
-        states = [to_host(first_optimiser_state(self.optimiser, _networks(drift)))] * _SHARDS
-        frozen, examples = to_devices((drift, data), self.mesh)
 
-        def run(weights: Weights, state: Any, batches: _Batches, learns: bool = True) -> tuple:
-            arguments = (
-                weights,
-                state,
-                frozen,
-                examples,
-                batches,
-                np.array(learns),
-                self.optimiser,
-            )
-            return to_host(descend_on_increments.used_for("seconds")(*arguments, self.mesh))
-
-        count = -(-self.steps // (_SHARDS * _STRETCH))
-        kept = EarlyStopping(weights, self.early_stopping, persists=True)
-        means, seen, losses = [], [], []
-        for stretch in range(count):
-            stop_if_abandoned()
-            jobs = [(weights, state, next(training)) for state in states]
-            results = map_in_order(lambda job: run(*job), jobs, self.mesh)
-            latest, states, averages, found = zip(*results, strict=True)
-            weights = np.mean(latest, axis=0)
-            means.append(np.mean(averages, axis=0))
-            seen.append(np.mean(found))
-            if not np.isfinite(seen[-1]):
-                raise DivergenceError(
-                    "The matching loss diverged. Lower the optimiser's learning rate, and check "
-                    "that the network's outputs are finite."
-                )
-            if (stretch + 1) * _CHECKS // count > len(losses):
-                average = np.mean(means[int(_BURN_IN * len(means)) :], axis=0)
-                scores = run(average, states[0], held, learns=False)[3]
-                losses.append([np.mean(seen[-count // _CHECKS :]), scores.mean()])
-                kept.offer(average, scores, scores + 1)
-        drift = to_host(_with_weights(drift, kept.network))
-        return drift, np.array(losses), count * _SHARDS * _STRETCH
+        data = _Increments(drift, paths, frames, step_grid(steps), problem.sigma)
+        networks, losses, taken = self.descent(networks, data, pairs.is_validation[pair], rng)
+        drift = to_host(eqx.tree_at(_networks, drift, networks))
+        return Regressed(problem.sde(drift, prior), losses, taken)

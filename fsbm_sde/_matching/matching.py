@@ -101,7 +101,9 @@ class Matching(eqx.Module):
 
         def sde_of(network: Network, helps: bool, baseline: Baseline) -> GuidedSDE:
             bends = regression.bends
-            drift = Drift(network, np.array(helps), baseline, pairs.anchoring, bends=bends)
+            drift = Drift(
+                network, np.array(helps), baseline=baseline, anchoring=pairs.anchoring, bends=bends
+            )
             return problem.sde(drift, prior)
 
         def compile_later_uses() -> None:

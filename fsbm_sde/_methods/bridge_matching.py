@@ -169,7 +169,7 @@ class MarkovianFitting(eqx.Module):
             pairing_change=change,
             uses_closed_form=sde.learned.closed_form is not None,
             is_settled=is_settled,
-            is_steered=sde.learned.prior_term is not None,
+            is_steered=sde.learned.is_steered,
         )
 
     def is_done(self, rounds: Sequence[Round]) -> bool:

@@ -111,7 +111,9 @@ class FittedMixture(NamedTuple):
             velocity=np.float32(np.tile(last - first, (len(table_times()), 1))),
         )
         kept = form if series_rows is None else in_largest_shape(form, series_rows)
-        drift = Drift(network, np.array(False), baseline, Markov(), closed_form=kept)
+        drift = Drift(
+            network, np.array(False), baseline=baseline, anchoring=Markov(), closed_form=kept
+        )
         sde = problem.sde(drift, problem.control.prior)
         verdict = _judge(problem, sde, simulator, rng)
         return cls(sde, verdict, *_loss_and_energy(form, baseline, x, y, rng))

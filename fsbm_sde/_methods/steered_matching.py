@@ -5,10 +5,12 @@ import dataclasses
 import numpy as np
 
 from .._arrays.checks import DivergenceError
+from .._bridges.guided import GuidedBridges
 from .._bridges.kinds import Ends
 from .._bridges.steered import SteeredBridges
 from .._coupling.pairs import AbstractPairs
 from .._diagnostics.gap import Gap, measure_gap
+from .._matching.control import FeedbackMatching
 from .._matching.energy import energy_on_paths
 from .._matching.increments import ControlMatching
 from .._problem import Problem
@@ -21,8 +23,8 @@ class SteeredMatching(AbstractMethod):
     """Draws pairs, steers paths between them, and learns the control that those paths share."""
 
     draw_pairs: AbstractPairs
-    steer: SteeredBridges
-    matching: ControlMatching
+    steer: SteeredBridges | GuidedBridges
+    matching: ControlMatching | FeedbackMatching
 
     def __call__(
         self,
@@ -37,12 +39,11 @@ class SteeredMatching(AbstractMethod):
         with clock("splines"):
             ends = Ends.of(pairs, problem.direction)
             paths, steering = self.steer(ends, opposite and opposite.steering, rng)
-            pairs = pairs.first(len(paths))
+            pairs = pairs.some(slice(len(paths.positions)))
         with clock("matching"):
-            in_own_time = paths[:, :, :: problem.order]
-            sde, losses, steps = self.matching(problem, pairs, in_own_time, previous, rng)
+            sde, losses, steps = self.matching(problem, pairs, paths, previous, rng)
         with clock("simulation"):
-            energy = energy_on_paths(problem, sde, opposite, paths[:, 0], pairs)
+            energy = energy_on_paths(problem, sde, opposite, paths.positions[:, 0], pairs)
         sde = dataclasses.replace(sde, steering=steering)
         return Trained(sde, steps, losses, None, energy, pairs, clock.seconds)
 
@@ -65,7 +66,7 @@ class GaussianFirst(AbstractMethod):
         rng: np.random.Generator,
     ) -> Trained:
         arguments, aside = (problem, previous, opposite, rng), rng.spawn(1)[0]
-        if opposite is not None and opposite.learned.prior_term is not None:
+        if opposite is not None and opposite.learned.is_steered:
             return self.steered(*arguments)
         if opposite is not None and opposite.steering is not None:
             return _with_steering(self.gaussian(*arguments), opposite)

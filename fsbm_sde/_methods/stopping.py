@@ -27,7 +27,7 @@ def pairing_change(
     # A side narrower than a step's noise, such as one point, has no pairing to speak of.
     least = ends.shape[1] * float(problem.sigma) ** 2 / simulator.steps
     conditions = None if pairs.conditions is None else pairs.conditions[:_COMPARED_PAIRS]
-    moves = simulator.ends(sde, starts, rng, conditions) - ends
+    moves = problem.space.shortest(simulator.ends(sde, starts, rng, conditions) - ends)
     return explained_variance(starts, moves) / max(variance, least)
 
 

@@ -29,7 +29,7 @@ from .._reference.grids import step_grid, stretched_grid
 from .._reference.transform import Transform
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import simulate_guided
-from .._sde.solve import build_solver, solver_fields
+from .._sde.solve import build_solver, check_solver, solver_fields
 from .._sde.terms import diffrax_terms, leg_terms
 from .partners import (
     LabelShares,
@@ -54,7 +54,8 @@ class Model(eqx.Module):
     Attributes:
         forward: The SDE from source to target; None until a round has trained it.
         backward: The SDE from target to source; None until a round has trained it.
-        sigma: Their diffusion: one number, or one for each column where those differ.
+        sigma: The size of their noise: one number, or one for each column where those differ. Of
+            a matrix or a function, it is each column's root mean square over the samples.
         solver: The name of the Diffrax solver. `with_solver` changes it.
         solver_steps: The number of its steps.
         columns: The source's and the target's column names, where they were frames, in the
@@ -161,7 +162,8 @@ class Model(eqx.Module):
         """
         starts, draws = self._starts(x, condition, direction), as_count(draws, "draws")
         count = draws if self.laws is None else None
-        return jnp.asarray(self._draws(starts, count, key, direction, devices)).mean(1)
+        ends = jnp.asarray(self._draws(starts, count, key, direction, devices))
+        return self._transform(direction).terminal.mean(ends)
 
     def likely_partners(
         self,
@@ -251,10 +253,13 @@ class Model(eqx.Module):
         """The SDE of one sample, for `diffrax.diffeqsolve`.
 
         Solve from 0 to 1, or to the `duration`, in either direction: backward, the solver's time is
-        what is left of that. A population prior keeps its field from training.
+        what is left of that. A population prior keeps its field from training. The terms are
+        Itô's: where the noise depends on the position, use `diffrax.Euler` or `ItoMilstein`, since
+        `Heun` and the other Stratonovich solvers would converge to another SDE's solution.
 
         Args:
-            brownian: A Brownian path of shape (dim,), with the Lévy area that your solver needs.
+            brownian: A Brownian path of shape (dim,), or (m,) for a noise with m columns, and with
+                the Lévy area that your solver needs.
             direction: "forward" or "backward".
             start: The solve's `y0`. Every drift but the Markov one needs it.
             key: Draws a routed drift's route. By default it follows from `brownian`'s key.
@@ -274,8 +279,16 @@ class Model(eqx.Module):
 
     def grid(self, direction: Direction = "forward") -> Float[Array, " nodes"]:
         """The solver's steps, in the direction's own time, for `diffrax.StepTo`."""
+        return self._grid(direction, self.duration)
+
+    def _grid(self, direction: Direction, length: float | None) -> Float[Array, " nodes"]:
         check_direction(direction)
-        return stretched_grid(self.solver_steps, self.duration)
+        shares, sde = step_grid(self.solver_steps), self.forward
+        if sde is not None and (clock := to_host(sde._transform.clock)) is not None:
+            shares = np.unique(
+                np.r_[np.float32(0), clock.towards(direction).users(shares)[1:-1], np.float32(1)]
+            )
+        return stretched_grid(shares, length)
 
     @property
     def _length(self) -> float:
@@ -354,7 +367,7 @@ class Model(eqx.Module):
                 sde._in_standard_coordinates(),
                 sigma,
                 starts.x if sde.transform is None else sde.transform.inward(starts.x),
-                own_times,
+                sde._transform.standard_times(own_times, direction),
                 key,
                 solver=build_solver(self.solver, self.scan_kind),
                 steps=self.solver_steps,
@@ -418,7 +431,7 @@ class Model(eqx.Module):
             return len(self.scales[0])
         if self.forward is None:
             raise ValueError("No round has trained this model yet. Call `step` first.")
-        return self.forward.learned.baseline.mean.shape[1]
+        return self.forward.learned.dim
 
     def with_solver(
         self, solver: diffrax.AbstractSolver | None = None, steps: int | None = None
@@ -427,6 +440,8 @@ class Model(eqx.Module):
 
         A closed form then takes the solver's steps too, in place of its exact draws.
         """
+        if solver is not None:
+            check_solver(solver, self.forward and self.forward.learned.diffusion)
         name, scan_kind = (self.solver, self.scan_kind) if solver is None else solver_fields(solver)
         return dataclasses.replace(
             self,

@@ -66,11 +66,13 @@ def plans_of_draws(
     key: PRNGKeyArray,
 ) -> Plans:
     """A row's probability is the share of draws that end nearest to it. Equal rows split theirs."""
+    embedded = to_host(transform.terminal).embedded
+    rows = embedded(rows)
     distinct, which, repeats = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
     starts, rng = to_host(starts), host_rng(as_key(key))
     for some in _blocks(starts.x, rows):
         drawn = np.asarray(draw(starts.some(some), next_key(rng)))
-        flat = np.asarray(transform.reversed().inward(drawn.reshape(-1, drawn.shape[2])))
+        flat = embedded(np.asarray(transform.reversed().inward(drawn.reshape(-1, drawn.shape[2]))))
         ends = flat.reshape(*drawn.shape[:2], -1)
         reached = nearest(flat, distinct)[0].reshape(len(ends), -1)
         votes = np.array([np.bincount(row, minlength=len(distinct)) for row in reached])

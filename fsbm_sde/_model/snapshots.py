@@ -16,7 +16,6 @@ from .._arrays.checks import ExtrapolationWarning, as_count, as_key, check_direc
 from .._arrays.columns import Columns
 from .._arrays.devices import Devices
 from .._arrays.types import AnyArray, Data, Direction, HostTimes, Point
-from .._reference.grids import stretched_grid
 from .._sde.terms import leg_terms
 from .model import END, Model, for_file
 from .partners import LabelShares, Partners, Plans, likeliest, plans_of_draws, shares_of
@@ -128,9 +127,8 @@ class SnapshotModel(eqx.Module):
         """The mean of `draws` from `sample`."""
         span = self._span(start, end, direction)
         starts = self._starts(x, condition, start, direction)
-        return jnp.asarray(
-            self._draws(starts, as_count(draws, "draws"), span, key, devices).mean(1)
-        )
+        ends = self._draws(starts, as_count(draws, "draws"), span, key, devices)
+        return jnp.asarray(self.legs[0]._transform("forward").terminal.mean(ends))
 
     def likely_partners(
         self,
@@ -205,9 +203,8 @@ class SnapshotModel(eqx.Module):
 
         The last is exactly `times[leg + 1] - times[leg]`, and so they are float64 under x64.
         """
-        check_direction(direction)
         length = self._length(leg)
-        return stretched_grid(self.legs[leg].solver_steps, length)
+        return self.legs[leg]._grid(direction, length)
 
     def with_solver(
         self, solver: diffrax.AbstractSolver | None = None, steps: int | None = None
@@ -318,6 +315,7 @@ class SnapshotModel(eqx.Module):
                 if self.bends is not None and len(inside):
                     bend = self.bends[leg][direction == "backward"]
                     paths = paths + bend(here, model._sde(direction), asked)
+                    paths = model._transform(direction).terminal.in_range(paths)
                 found[leg + (direction == "forward")] = paths[:, 0]
                 found |= {place: paths[:, 1 + k] for k, place in enumerate(inside)}
         positions = [found[place] for place in wanted]

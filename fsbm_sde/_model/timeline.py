@@ -102,7 +102,7 @@ class Bend(eqx.Module):
         """`early` and `late` for each start, in the user's units."""
         offsets = starts.offsets(sde._transform, sde.learned.conditioning)
         early, late = (field(offsets, starts.conditions) for field in (self.early, self.late))
-        return sde._transform.outward(early), sde._transform.outward(late)
+        return sde._transform.outward_moves(early), sde._transform.outward_moves(late)
 
     def __call__(
         self, starts: Starts, sde: GuidedSDE, own_times: HostTimes

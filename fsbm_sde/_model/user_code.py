@@ -1,4 +1,4 @@
-"""Stands in, within a file, for a prior or a network whose code is the user's."""
+"""Stands in, within a file, for a prior, a noise or a network whose code is the user's."""
 
 from typing import Any
 
@@ -12,13 +12,18 @@ from jaxtyping import Float
 from .._arrays.compilation import exact_products
 from .._arrays.storage import is_storable, storable
 from .._arrays.types import is_key
+from .._reference.given import as_noise
 from .._reference.grids import table_times
 from .._reference.population import check_population_prior, freeze, thaw
 from .._reference.priors import as_prior
 from .._sde.guided import GuidedSDE
 from .._sde.networks import build_network
 
-_PLACES = {"prior": lambda sde: sde.prior, "network": lambda sde: sde.learned.network}
+_PLACES = {
+    "prior": lambda sde: sde.prior,
+    "sigma": lambda sde: sde.noise,
+    "network": lambda sde: sde.learned.network,
+}
 
 
 @storable
@@ -27,25 +32,24 @@ class OwnPart(eqx.Module):
 
     label: str
     arrays: tuple[np.ndarray, ...]
-    outputs: Float[np.ndarray, "points dim"]
+    outputs: Float[np.ndarray, "points ..."]
 
 
 @exact_products
-def probe(part: Any, inputs: Float[np.ndarray, "points size"]) -> Float[np.ndarray, "points dim"]:
+def probe(part: Any, inputs: Float[np.ndarray, "points size"]) -> Float[np.ndarray, "points ..."]:
     """The outputs of a function `(t, x)` at these inputs, at times spread over (0, 1)."""
     ts = np.linspace(0.1, 0.9, len(inputs), dtype=np.float32)
     return np.array([part(jnp.asarray(t), jnp.asarray(x)) for t, x in zip(ts, inputs, strict=True)])
 
 
 def _probe_inputs(sde: GuidedSDE, argument: str) -> Float[np.ndarray, "points size"]:
-    baseline = sde.learned.baseline
-    dim = baseline.mean.shape[1]
-    size = dim if argument == "prior" else sde.learned.input_size
-    points = np.sin(np.arange(1, 3 * size + 1)).reshape(3, size)
-    if argument == "prior":
-        points = np.asarray(baseline.mean)[[16, 32, 48]] + np.asarray(baseline.std)[32] * points
-        points = sde._transform.of_paths.users(points)
-    return points.astype(np.float32)
+    if argument == "network":
+        return (
+            np.sin(np.arange(1, 3 * sde.learned.input_size + 1), dtype=float)
+            .reshape(3, -1)
+            .astype(np.float32)
+        )
+    return np.asarray(sde._transform.of_paths.users(sde.learned.typical_places()), np.float32)
 
 
 def array_leaves(part: Any) -> tuple[np.ndarray, ...]:
@@ -59,7 +63,8 @@ def strip(sde: GuidedSDE) -> GuidedSDE:
         part = place(sde)
         if not is_storable(part):
             named = thaw(part) if argument == "prior" else part
-            named = getattr(named, "function", named)
+            while hasattr(named, "function") and isinstance(named, eqx.Module):
+                named = named.function  # pyright: ignore[reportAttributeAccessIssue]
             label = getattr(named, "__name__", type(named).__name__)
             outputs = probe(part, _probe_inputs(sde, argument))
             sde = eqx.tree_at(place, sde, OwnPart(label, array_leaves(part), outputs))
@@ -67,9 +72,11 @@ def strip(sde: GuidedSDE) -> GuidedSDE:
 
 
 def _template(sde: GuidedSDE, argument: str, given: Any) -> Any:
-    dim = sde.learned.baseline.mean.shape[1]
+    dim = sde.learned.dim
     if argument == "network":
-        return build_network(given, sde.learned.input_size, dim, jr.key(0))
+        return build_network(given, sde.learned.input_size, sde.learned.output_size, jr.key(0))
+    if argument == "sigma":
+        return as_noise(given, None, dim)
     prior = as_prior(given)
     check_population_prior(prior, dim)
     return freeze(prior, jnp.asarray(table_times()), lambda t: jnp.ones((2, dim), jnp.float32))
@@ -103,7 +110,10 @@ def restore(sde: GuidedSDE, given: dict[str, Any], path: Any) -> GuidedSDE:
         part = eqx.combine(jax.tree.unflatten(structure, filled), rest)
         outputs = probe(part, _probe_inputs(sde, argument))
         slack = 1e-3 * np.abs(np.nan_to_num(saved.outputs)).max()
-        if not np.allclose(outputs, saved.outputs, rtol=0, atol=slack, equal_nan=True):
+        is_alike = outputs.shape == saved.outputs.shape
+        if not is_alike or not np.allclose(
+            outputs, saved.outputs, rtol=0, atol=slack, equal_nan=True
+        ):
             raise wrong
         sde = eqx.tree_at(place, sde, part)
     return sde

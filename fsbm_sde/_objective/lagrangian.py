@@ -6,15 +6,16 @@ from collections.abc import Callable, Sequence
 from typing import Literal, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays.checks import check_choice, check_returns
+from .._arrays.tracing import inputs_read
 from .._arrays.types import Point, Scalar, Time, scalar
 from .._data.keypoints import Anchor, Keypoints
+from .._reference.diffusion import Diffusion
 from .._reference.priors import AbstractPrior, Brownian
 from .costs import AbstractStateCost, Crowd, FunctionCost
 from .guidance import AbstractGuidance, CustomGuidance, GuidanceDerivatives
@@ -150,12 +151,17 @@ def _as_cost(cost: Callable[..., Scalar]) -> AbstractStateCost:
 
 
 class ControlProblem(eqx.Module):
-    """All that decides the best bridge between a pair."""
+    """All that decides the best bridge between a pair.
+
+    Attributes:
+        diffusion: The whole SDE, unless its noise is `sigma` in every direction of a flat space.
+    """
 
     objective: AbstractObjective
     prior: AbstractPrior
     keypoints: Keypoints | None
     sigma: Scalar
+    diffusion: Diffusion | None = None
 
     @property
     def has_routes(self) -> bool:
@@ -179,7 +185,7 @@ class ControlProblem(eqx.Module):
     @property
     def is_brownian(self) -> bool:
         """Whether the Brownian bridge is known to be the optimum."""
-        return self.is_kinetic and type(self.prior) is Brownian
+        return self.is_kinetic and type(self.prior) is Brownian and self.diffusion is None
 
 
 def example_point(problem: ControlProblem, dim: int) -> PathPoint:
@@ -196,13 +202,7 @@ def example_point(problem: ControlProblem, dim: int) -> PathPoint:
 def reads_crowd(cost: AbstractStateCost, dim: int) -> bool:
     """Whether a cost depends on the other particles."""
     t, x = scalar(0.5), cast(Array, np.zeros(dim, np.float32))
-    trace = jax.make_jaxpr(lambda crowd, x: cost(t, x, crowd))
-    program = trace(Crowd(x, x[None], x[None]), x).jaxpr
-    read = set(map(id, program.outvars))
-    for equation in reversed(program.eqns):  # A change of units touches even an unread crowd.
-        if not read.isdisjoint(map(id, equation.outvars)):
-            read.update(map(id, equation.invars))
-    return not read.isdisjoint(map(id, program.invars[:-1]))
+    return any(inputs_read(cost, t, x, Crowd(x, x[None], x[None]))[2:])
 
 
 def without_crowd_costs(problem: ControlProblem, dim: int) -> ControlProblem:

@@ -44,16 +44,27 @@ def look_up(tables: PyTree[Shaped[AnyArray, "nodes ..."]], t: Time | float) -> P
     return jax.tree.map(lambda table: _blend(table, left, weight), tables)
 
 
+def look_up_step(tables: PyTree[Shaped[AnyArray, "steps ..."]], s: Time) -> PyTree[Array]:
+    """Interpolates tables that hold one row for the start of each step of a `step_grid`."""
+    starts = step_grid(len(jax.tree.leaves(tables)[0]))[:-1]
+    left = jnp.sum(starts[1:-1] <= jnp.asarray(s))
+    before, after = _two_rows(starts, left)
+    weight = jnp.clip((s - before) / (after - before), 0, 1)
+    return jax.tree.map(lambda table: _blend(table, left, weight), tables)
+
+
 def step_grid(steps: int) -> Float[np.ndarray, " nodes"]:
     """A solver's step times."""
     return np.unique(_cosine_grid(steps))
 
 
-def stretched_grid(steps: int, length: float | None) -> Float[Array, " nodes"]:
-    """The same from 0 to exactly this length, and so in float64 under x64."""
+def stretched_grid(
+    grid: Float[np.ndarray, " _nodes"], length: float | None
+) -> Float[Array, " nodes"]:
+    """From 0 to exactly this length, and so in float64 under x64."""
     if length is None:
-        return jnp.asarray(step_grid(steps))
-    times = length * step_grid(steps).astype(np.float64)
+        return jnp.asarray(grid)
+    times = length * grid.astype(np.float64)
     # Rounding may join the shortest steps, which Diffrax's `StepTo` would refuse.
     return jnp.asarray(np.unique(times.astype(jnp.result_type(float))))
 

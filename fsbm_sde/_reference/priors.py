@@ -114,7 +114,8 @@ class StandardPrior(AbstractPrior):
     coordinates: AbstractCoordinates
 
     def __call__(self, t: Time, x: Point) -> Point:
-        return self.coordinates.standard(jnp.asarray(self.inner(t, self.coordinates.users(x))))
+        drift = jnp.asarray(self.inner(t, self.coordinates.users(x)))
+        return self.coordinates.standard_drift(x, drift)
 
 
 def as_prior(prior: "PriorLike | None") -> AbstractPrior:

@@ -17,6 +17,7 @@ from .._arrays.convert import widened
 from .._arrays.storage import storable
 from .._arrays.types import (
     AnyArray,
+    Direction,
     HostPoints,
     Point,
     Points,
@@ -26,7 +27,9 @@ from .._arrays.types import (
     is_traced,
     scalar,
 )
-from .coordinates import AbstractCoordinates, Rescaling, Values, along_last_axis
+from .clock import Clock, ClockedPrior, Times
+from .coordinates import AbstractCoordinates, Periodic, Rescaling, Values, along_last_axis
+from .lamperti import Lamperti
 from .population import AbstractPopulationPrior, depends_on_population
 from .priors import AbstractPrior, Brownian, ScaledPrior, StandardPrior, SumPrior
 
@@ -89,11 +92,13 @@ class Transform(eqx.Module):
         initial: The coordinates of the side that it leaves.
         terminal: Those of the side that it reaches, in which its paths lie.
         projection: None where that side takes any value.
+        clock: In forward time; None unless the noise varies with the time.
     """
 
     initial: AbstractCoordinates
     terminal: AbstractCoordinates
     projection: SupportProjection | None = None
+    clock: Clock | None = None
 
     @classmethod
     def identity(cls, dim: int) -> "Transform":
@@ -112,7 +117,7 @@ class Transform(eqx.Module):
         return Rescaling(widened(self.terminal.lengths, self.widths[0], 1))
 
     def reversed(self) -> "Transform":
-        return Transform(self.terminal, self.initial)
+        return Transform(self.terminal, self.initial, clock=self.clock)
 
     def inward(self, x: Values) -> Values:
         """Rows of the initial side, in standard coordinates."""
@@ -123,22 +128,40 @@ class Transform(eqx.Module):
         """Standard rows, in the terminal side's units. Given the standard noise, they are ends."""
         y = self.of_paths.users(y)
         if sigma is not None and self.projection is not None:
-            y = self.projection(y, sigma * self.of_paths.lengths)
+            y = self.of_paths.in_range(self.projection(y, sigma * self.of_paths.lengths))
         return y[..., : self.widths[1]]
 
     def projected(self, y: Values, sigma: Sigma) -> Values:
         """Standard ends, as the user will get them."""
-        return y if self.projection is None else self.reversed().inward(self.outward(y, sigma))
+        if self.projection is None and not isinstance(self.terminal, Periodic):
+            return y
+        return self.reversed().inward(self.outward(y, sigma))
+
+    def outward_moves(self, moves: Values) -> Values:
+        """Standard differences, in the terminal side's units."""
+        return self.of_paths.linear.users(moves)[..., : self.widths[1]]
+
+    def standard_times(self, own_times: Times, direction: Direction) -> Times:
+        """From shares of the user's time, both counted from the side that it leaves."""
+        return (
+            own_times if self.clock is None else self.clock.towards(direction).standard(own_times)
+        )
 
 
-def standard_prior(prior: AbstractPrior, coordinates: AbstractCoordinates) -> AbstractPrior:
-    is_unchanged = type(prior) is Brownian or coordinates.is_identity
-    return prior if is_unchanged else StandardPrior(prior, coordinates)
+def standard_prior(
+    prior: AbstractPrior, coordinates: AbstractCoordinates, clock: Clock | None = None
+) -> AbstractPrior:
+    if type(prior) is Brownian and not isinstance(coordinates, Lamperti):
+        return prior
+    prior = prior if clock is None or type(prior) is Brownian else ClockedPrior(prior, clock)
+    return prior if coordinates.is_identity else StandardPrior(prior, coordinates)
 
 
 def users_prior(prior: AbstractPrior) -> AbstractPrior:
     """What `standard_prior` was given, with any fields that were frozen since."""
-    return prior.inner if isinstance(prior, StandardPrior) else prior
+    while isinstance(prior, StandardPrior | ClockedPrior):
+        prior = prior.inner
+    return prior
 
 
 @storable

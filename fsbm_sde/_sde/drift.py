@@ -1,26 +1,33 @@
 """The learned drift: a baseline in closed form, plus a network for what that leaves."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._arrays.compilation import exact_products, usual_products
 from .._arrays.storage import storable
 from .._arrays.threads import default_platform
-from .._arrays.types import AnyArray, Data, Point, Points, Time, is_traced
+from .._arrays.types import AnyArray, Data, Direction, Point, Points, Time, is_traced
 from .._data.encoding import Encoded
+from .._reference.diffusion import Diffusion
 from .._reference.grids import EDGE, look_up
+from .._reference.noise import AbstractNoise
+from .._reference.priors import AbstractPrior
 from .._stats.smoothing_spline import SmoothingSpline
 from .anchoring import AbstractAnchoring, AbstractFrame, Conditioning, bent
 from .closed_form import ClosedForm
 from .prior_term import PriorTerm
 
 Network: TypeAlias = Callable[[Time, Float[Array, " in_size"]], Point]
+Paths: TypeAlias = Float[Array, "n times dim"]
+Solve: TypeAlias = Callable[[PRNGKeyArray], tuple[Paths, Points]]  # It also gives their ends.
 
 
 @storable
@@ -139,33 +146,74 @@ class ConstantColumns(eqx.Module):
         return ConstantColumns(self.mask, self.last, self.first)
 
 
-@storable
-class Drift(eqx.Module):
+class AbstractDrift(eqx.Module):
     """The whole drift of one direction, prior included, in its own time s from 0 to 1.
 
-    A network that did not beat the baseline on validation rows would add only noise, and is
-    skipped. A `closed_form` takes the place of the network and of all the baseline but its mean.
-    Between sides of different width, a path `starts_at_prediction`: the map's prediction for its
-    partner. With a `prior_term`, the network learns only what the control adds to that. Where
-    a prior or a cost leads each condition another way, `bends` gives its bridges' mean bend.
+    Attributes:
+        diffusion: The SDE that it controls; None where the noise is σ in every direction.
     """
 
-    network: Network
-    uses_network: Bool[AnyArray, ""]
-    baseline: Baseline
-    anchoring: AbstractAnchoring
-    conditioning: Conditioning | None = None
-    closed_form: ClosedForm | None = None
-    constants: ConstantColumns | None = None
-    starts_at_prediction: bool | None = eqx.field(static=True, default=None)
-    prior_term: PriorTerm | None = None
-    bends: SmoothingSpline | None = None
+    network: eqx.AbstractVar[Network]
+    uses_network: eqx.AbstractVar[Any]
+    anchoring: eqx.AbstractVar[AbstractAnchoring]
+    conditioning: eqx.AbstractVar[Conditioning | None]
+    closed_form: eqx.AbstractVar[ClosedForm | None]
+    starts_at_prediction: eqx.AbstractVar[bool | None]
+    bends: eqx.AbstractVar[SmoothingSpline | None]
+    diffusion: eqx.AbstractVar[Diffusion | None]
 
     @property
+    @abc.abstractmethod
+    def dim(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
     def input_size(self) -> int:
         """The length of the network's `x`."""
-        conditions = 0 if self.conditioning is None else self.conditioning.width
-        return self.anchoring.input_vectors * self.baseline.mean.shape[1] + conditions
+
+    @property
+    @abc.abstractmethod
+    def output_size(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def steps(self) -> int | None:
+        """The solver's steps that it needs, if it holds the prior itself."""
+
+    @abc.abstractmethod
+    def __call__(self, s: Time, x: Point, frame: AbstractFrame) -> Point: ...
+
+    @abc.abstractmethod
+    def origin(self, s: Time, frame: AbstractFrame) -> Point:
+        """The point from which a solver measures this particle's position."""
+
+    @abc.abstractmethod
+    def relative(self, s: Time, offset: Point, frame: AbstractFrame) -> Point:
+        """The drift of the offset from `origin`."""
+
+    @abc.abstractmethod
+    def effort(
+        self, t: Time, x: Point, frame: AbstractFrame, prior: AbstractPrior
+    ) -> Float[AnyArray, " _channels"]:
+        """A forward drift's control, in the metric in which the noise is σ."""
+
+    @abc.abstractmethod
+    def under(
+        self, prior: AbstractPrior | None, noise: AbstractNoise | None, direction: Direction
+    ) -> "AbstractDrift":
+        """With the prior and the noise, in standard coordinates; or without them, for a model."""
+
+    @abc.abstractmethod
+    def typical_places(self) -> Float[np.ndarray, "3 dim"]:
+        """Some that the paths pass, at which a file records what the user's own code returns."""
+
+    def redrawn(self, solve: Solve, key: PRNGKeyArray) -> Paths:
+        """The paths of a solve. Some kinds draw a path again if it does not arrive."""
+        return solve(key)[0]
+
+    @property
+    def is_steered(self) -> bool:
+        return self.steps is not None
 
     def encoded(self, condition: Data, rows: int) -> Encoded | None:
         """The user's `condition`, which is needed if and only if the fit had some."""
@@ -187,6 +235,68 @@ class Drift(eqx.Module):
         return bent(
             self.conditioning.moved(centred, conditions, conditions), self.bends, conditions
         )
+
+    def without_idle_parts(self, in_training: bool) -> "AbstractDrift":
+        """The same drift, less what it would not use."""
+        return dataclasses.replace(
+            self, conditioning=self.conditioning and self.conditioning.without_encoding()
+        )
+
+
+@storable
+class Drift(AbstractDrift):
+    """A baseline and a network, for noise that is σ in every direction.
+
+    A network that did not beat the baseline on validation rows would add only noise, and is
+    skipped. A `closed_form` takes the place of the network and of all the baseline but its mean.
+    Between sides of different width, a path `starts_at_prediction`: the map's prediction for its
+    partner. With a `prior_term`, the network learns only what the control adds to that. Where
+    a prior or a cost leads each condition another way, `bends` gives its bridges' mean bend.
+    """
+
+    network: Network
+    uses_network: Bool[AnyArray, ""]
+    baseline: Baseline
+    anchoring: AbstractAnchoring
+    conditioning: Conditioning | None = None
+    closed_form: ClosedForm | None = None
+    constants: ConstantColumns | None = None
+    starts_at_prediction: bool | None = eqx.field(static=True, default=None)
+    prior_term: PriorTerm | None = None
+    bends: SmoothingSpline | None = None
+
+    diffusion: ClassVar[None] = None  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @property
+    def dim(self) -> int:
+        return self.baseline.mean.shape[-1]
+
+    @property
+    def output_size(self) -> int:
+        return self.dim
+
+    @property
+    def steps(self) -> int | None:
+        return self.prior_term and self.prior_term.steps
+
+    @property
+    def input_size(self) -> int:
+        conditions = 0 if self.conditioning is None else self.conditioning.width
+        return self.anchoring.input_vectors * self.dim + conditions
+
+    def under(
+        self, prior: AbstractPrior | None, noise: AbstractNoise | None, direction: Direction
+    ) -> "Drift":
+        if self.prior_term is None:
+            return self
+        return dataclasses.replace(self, prior_term=self.prior_term.under(prior, direction))
+
+    def effort(self, t: Time, x: Point, frame: AbstractFrame, prior: AbstractPrior) -> Point:
+        return self(t, x, frame) - prior(t, x)
+
+    def typical_places(self) -> Float[np.ndarray, "3 dim"]:
+        mean, std = np.asarray(self.baseline.mean), np.asarray(self.baseline.std)
+        return mean[[16, 32, 48]] + std[32] * np.sin(np.arange(1, 3 * self.dim + 1)).reshape(3, -1)
 
     def origin(self, s: Time, frame: AbstractFrame) -> Point:
         """The point that moves with the bridges' mean, as this particle sees it."""
@@ -224,13 +334,8 @@ class Drift(eqx.Module):
         return baseline.restoring(inputs) + learned - baseline.stiffness * (offset - inside)
 
     def without_idle_parts(self, in_training: bool) -> "Drift":
-        """The same drift, less what it would not use.
-
-        Training keeps a skipped network, which costs less than a second compilation.
-        """
-        drift = self
-        if self.conditioning is not None:
-            drift = dataclasses.replace(drift, conditioning=self.conditioning.without_encoding())
+        """Training keeps a skipped network, which costs less than a second compilation."""
+        drift = cast(Drift, super().without_idle_parts(in_training))
         is_skipped = not is_traced(self.uses_network) and not self.uses_network
         if (is_skipped and not in_training) or self.closed_form is not None:
             drift = dataclasses.replace(drift, network=_no_network)

@@ -1,29 +1,48 @@
 """The controlled SDE of one direction."""
 
-import dataclasses
+import functools
+from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._arrays.checks import as_key, as_time
 from .._arrays.compilation import exact_products
 from .._arrays.storage import storable
-from .._arrays.types import Data, Direction, Point
+from .._arrays.types import Data, Direction, Point, Time
 from .._reference.grids import off_the_end, step_grid
+from .._reference.noise import AbstractNoise, StandardNoise, covariance_divergence
 from .._reference.priors import AbstractPrior
 from .._reference.transform import Transform, standard_prior, users_prior
 from .anchoring import AbstractFrame
-from .drift import Drift
+from .drift import AbstractDrift, Drift
 from .steering import Steering
 
-_LAST_START = float(step_grid(32)[-2])
+_USUAL_STEPS = 32
+
+
+def users_drift(
+    drift: Callable[[Time, Point], Point],
+    transform: Transform,
+    direction: Direction,
+    last_start: Time | float,
+    s: Time,
+    x: Point,
+) -> Point:
+    """A standard drift in the user's units, for a solver that is not ours. `s` runs from 0 to 1."""
+    coordinates, clock = transform.of_paths, transform.clock and transform.clock.towards(direction)
+    y, time = coordinates.standard(x), transform.standard_times(s, direction)
+    found = coordinates.users_drift(y, drift(off_the_end(time, last_start), y))
+    return found if clock is None else clock.pace(s) * found
 
 
 @storable
 class GuidedSDE(eqx.Module):
-    """dX = (±f + u) ds + σ dW, with s = t and +f forwards, and s = 1 − t and −f backwards.
+    """dX = (f + u) ds + g dW forwards, with s = t. Backwards s = 1 − t, and f becomes ∇·(ggᵀ) − f.
 
     Its methods take one sample, and the time t that is 0 on the source side.
 
@@ -34,14 +53,16 @@ class GuidedSDE(eqx.Module):
         duration: The fit's, if it had one. `prior` is then in the time t / duration.
         steering: What steered the bridges between the pairs, if that was tried. Only a later
             round reads it.
+        noise: g, in the time of `prior`; None where the model's `sigma` says all.
     """
 
-    learned: Drift
+    learned: AbstractDrift
     prior: AbstractPrior
     direction: Direction = eqx.field(static=True)
     transform: Transform | None = None
     duration: float | None = eqx.field(static=True, default=None)
     steering: Steering | None = None
+    noise: AbstractNoise | None = None
 
     def drift(
         self,
@@ -65,14 +86,17 @@ class GuidedSDE(eqx.Module):
         """
         length, coordinates = self.duration or 1.0, self._transform.of_paths
         t, learned = as_time(t, length), self._in_standard_coordinates().learned
-        s = off_the_end(t if self.direction == "forward" else 1 - t, _LAST_START)
-        x = coordinates.standard(self._as_point(x, "x"))
+        s, x, frames = t if self.direction == "forward" else 1 - t, self._as_point(x, "x"), None
         if key is None and condition is None:
             first = None if start is None else coordinates.standard(self._as_point(start, "start"))
-            if (frames := learned.anchoring.usual_frames(first)) is not None:
-                return coordinates.users(learned.mean_over(s, x, frames)) / length
-        frame = self.frame(start, None if key is None else as_key(key), condition)
-        return coordinates.users(learned(s, x, frame)) / length
+            frames = learned.anchoring.usual_frames(first)
+        if frames is None:
+            frame = self.frame(start, None if key is None else as_key(key), condition)
+            standard = functools.partial(learned, frame=frame)
+        else:
+            standard = functools.partial(cast(Drift, learned).mean_over, frames=frames)
+        last_start = step_grid(learned.steps if learned.diffusion else _USUAL_STEPS)[-2]  # pyright: ignore[reportArgumentType]
+        return users_drift(standard, self._transform, self.direction, last_start, s, x) / length
 
     @exact_products
     def frame(
@@ -84,7 +108,7 @@ class GuidedSDE(eqx.Module):
                 f"This drift is of the kind {anchoring.kind!r}, which depends on where the "
                 "particle started. Pass `start`."
             )
-        point = self._as_point(0 * learned.baseline.mean[0] if start is None else start, "start")
+        point = self._as_point(np.zeros(learned.dim) if start is None else start, "start")
         point = self._transform.of_paths.standard(point)
         if (conditions := learned.encoded(condition, 1)) is None:
             return anchoring.frame(point, key)
@@ -103,30 +127,31 @@ class GuidedSDE(eqx.Module):
         """The control u: what the drift adds to the prior. Arguments are as for `drift`."""
         drift = self.drift(t, x, start, key=key, condition=condition)  # It checks the arguments.
         length = self.duration or 1.0
-        prior = self.prior(as_time(t, length), jnp.asarray(x, jnp.float32)) / length
-        return drift - (prior if self.direction == "forward" else -prior)
+        t, x = as_time(t, length), self._transform.of_paths.in_range(jnp.asarray(x, jnp.float32))
+        if self.direction == "forward":
+            return drift - self.prior(t, x) / length
+        reversal = 0 if self.noise is None else covariance_divergence(self.noise, t, x)
+        return drift + (self.prior(t, x) - reversal) / length
 
     @property
     def _transform(self) -> Transform:
-        return self.transform or Transform.identity(self.learned.baseline.mean.shape[-1])
+        return self.transform or Transform.identity(self.learned.dim)
 
     def _in_standard_coordinates(self) -> "GuidedSDE":
-        prior = standard_prior(self.prior, self._transform.of_paths)
-        return GuidedSDE(self._under(prior), prior, self.direction, steering=self.steering)
+        coordinates = self._transform.of_paths
+        prior = standard_prior(self.prior, coordinates, self._transform.clock)
+        noise = self.noise and StandardNoise(self.noise, coordinates)
+        learned = self.learned.under(prior, noise, self.direction)
+        return GuidedSDE(learned, prior, self.direction, steering=self.steering)
 
-    def _in_users_units(self, transform: Transform | None, duration: float | None) -> "GuidedSDE":
-        prior = users_prior(self.prior)
-        return GuidedSDE(
-            self._under(None), prior, self.direction, transform, duration, self.steering
-        )
-
-    def _under(self, prior: AbstractPrior | None) -> Drift:
-        if (term := self.learned.prior_term) is None:
-            return self.learned
-        return dataclasses.replace(self.learned, prior_term=term.under(prior, self.direction))
+    def _in_users_units(
+        self, transform: Transform | None, duration: float | None, noise: AbstractNoise | None
+    ) -> "GuidedSDE":
+        learned, prior = self.learned.under(None, None, self.direction), users_prior(self.prior)
+        return GuidedSDE(learned, prior, self.direction, transform, duration, self.steering, noise)
 
     def _as_point(self, x: Point, name: str) -> Point:
-        x, dim = jnp.asarray(x, jnp.float32), self.learned.baseline.mean.shape[-1]
+        x, dim = jnp.asarray(x, jnp.float32), self.learned.dim
         if x.shape != (dim,):
             raise ValueError(
                 f"`{name}` has shape {x.shape}, but must be one sample, of shape ({dim},). "

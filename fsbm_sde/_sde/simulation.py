@@ -1,6 +1,7 @@
 """Simulates sets of particles, controlled or not."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import cast
 
@@ -42,7 +43,7 @@ from .._reference.grids import step_grid
 from .._reference.population import depends_on_population, live_drift
 from .anchoring import Markov
 from .closed_form import ClosedForm
-from .drift import Drift
+from .drift import AbstractDrift, Drift
 from .guided import GuidedSDE
 from .networks import cheapest_form
 from .router import AbstractRouter, Itinerary, draw_block
@@ -67,7 +68,7 @@ def _exact_paths(
 
 @HotLoop
 def simulate_block(
-    drift: Drift,
+    drift: AbstractDrift,
     drawn: Itinerary | None,
     live: GuidedSDE | None,
     sigma: Sigma,
@@ -104,9 +105,10 @@ def simulate_block(
 
     starts = x - origins(grid[0])
     if solver is None:
-        offsets = _exact_paths(drift, sigma, starts, readout, key)
+        offsets = _exact_paths(cast(Drift, drift), sigma, starts, readout, key)
     else:
-        offsets = solve(field, sigma, starts, grid, readout, solver, key)
+        arguments = (field, drift.diffusion or sigma, starts, grid, readout, solver)
+        offsets = drift.redrawn(functools.partial(solve, *arguments), key)
     paths = offsets + jax.vmap(origins, out_axes=1)(readout.times)
     if drift.starts_at_prediction:
         jumps = frames.first - frames.last
@@ -179,8 +181,7 @@ class Simulator(eqx.Module):
 
     def steps_for(self, sde: GuidedSDE) -> int:
         """Ours, or as many as a stiff prior needs."""
-        term = sde.learned.prior_term
-        return self.steps if term is None else term.steps
+        return sde.learned.steps or self.steps
 
     def paths(
         self,

@@ -1,7 +1,8 @@
 """Steps a Diffrax solver over a fixed grid, and reads the solve at any times."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -13,9 +14,79 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays.types import AnyArray, Points, Sigma, Time, array_module, is_traced
+from .._reference.diffusion import Diffusion
 
 # The particles, the solver's own state, and the positions recorded so far.
 _Carry = tuple[Points, PyTree, Float[Array, "rows n dim"]]
+
+
+class PredictorCorrector(diffrax.AbstractItoSolver):
+    """Heun's step for the drift and Euler's for the noise (Kloeden and Platen 1992, section 15.5).
+
+    It converges to Itô's solution whatever the noise.
+    """
+
+    term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.ODETerm, diffrax.AbstractTerm]]
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
+    ) -> Any:
+        drift, noise = terms.terms
+        kick = noise.vf_prod((t0 + t1) / 2, y0, args, noise.contr(t0, t1))
+        y1 = _runge_kutta_step(
+            diffrax.Heun.tableau, lambda t, y: drift.vf(t, y, args), t0, t1, y0, kick
+        )
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
+class _Diagonal(NamedTuple):
+    """Noise of one size in each column, for many particles."""
+
+    sigma: Sigma
+
+    def shape(self, x: Points) -> tuple[int, ...]:
+        return x.shape
+
+    def operator(self, s: Time, x: Points) -> lineax.AbstractLinearOperator:
+        return lineax.DiagonalLinearOperator(jnp.broadcast_to(self.sigma, x.shape))
+
+    def kicks(self, s: Time, x: Points, increments: Array) -> Points:
+        return jnp.broadcast_to(self.sigma, x.shape) * increments
+
+    def confined(self, x: Array) -> Array:
+        return x
+
+
+class _General(NamedTuple):
+    """Any other noise."""
+
+    diffusion: Diffusion
+
+    def shape(self, x: Points) -> tuple[int, ...]:
+        return len(x), len(self.diffusion.channels)
+
+    def operator(self, s: Time, x: Points) -> lineax.AbstractLinearOperator:
+        increments = jax.ShapeDtypeStruct(self.shape(x), x.dtype)
+        return lineax.FunctionLinearOperator(functools.partial(self.kicks, s, x), increments)
+
+    def kicks(self, s: Time, x: Points, increments: Array) -> Points:
+        g = jax.vmap(self.diffusion.matrix, (None, 0))(jnp.asarray(s, x.dtype), x)
+        return jnp.sum(g * increments[:, None], axis=2)
+
+    def confined(self, x: Array) -> Array:
+        return self.diffusion.space.reflected(x)
+
+
+def _for_particles(noise: Sigma | Diffusion) -> _Diagonal | _General:
+    return _General(noise) if isinstance(noise, Diffusion) else _Diagonal(noise)
+
 
 # Each is tested against analytic moments, in both directions.
 SOLVERS: dict[str, type[diffrax.AbstractSolver]] = {
@@ -26,6 +97,7 @@ SOLVERS: dict[str, type[diffrax.AbstractSolver]] = {
         diffrax.GeneralShARK,
         diffrax.Heun,
         diffrax.Midpoint,
+        PredictorCorrector,
         diffrax.Ralston,
         diffrax.SEA,
         diffrax.ShARK,
@@ -34,6 +106,7 @@ SOLVERS: dict[str, type[diffrax.AbstractSolver]] = {
         diffrax.SRA1,
     )
 }
+_ADDITIVE = ("SEA", "ShARK", "SRA1")
 
 
 class Readout(eqx.Module):
@@ -58,7 +131,7 @@ class Readout(eqx.Module):
         self,
         solved: Float[Array, "n nodes dim"],
         grid: Float[AnyArray, " _nodes"],
-        sigma: Sigma,
+        noise: Sigma | Diffusion,
         key: PRNGKeyArray,
     ) -> Float[Array, "n times dim"]:
         """Between two nodes a path is a Brownian bridge: a line would understate the variance."""
@@ -76,23 +149,42 @@ class Readout(eqx.Module):
         wanted = jnp.concatenate([edges, self.times])
         ordered = jnp.sort(wanted)
         steps = jnp.sqrt(jnp.diff(ordered, prepend=ordered[0]))[None, :, None]
-        noise = jr.normal(key, (len(solved), len(wanted), solved.shape[2]), solved.dtype)
+        rows, channels = (driven := _for_particles(noise)).shape(solved[:, 0])
+        draws = jr.normal(key, (rows, len(wanted), channels), solved.dtype)
         places = jnp.searchsorted(ordered, wanted, method="scan_unrolled")
-        motion = jnp.cumsum(steps * noise, axis=1)[:, places]
+        motion = jnp.cumsum(steps * draws, axis=1)[:, places]
         pinned = motion[:, len(edges) :] - line(motion[:, : len(edges)])
-        return line(solved) + jnp.reshape(sigma, (1, 1, -1)) * pinned
+        kicks = jax.vmap(driven.kicks, (0, 1, 1), 1)(before, solved[:, : len(before)], pinned)
+        return driven.confined(line(solved) + kicks)
 
 
 def _solver_name(solver: object) -> str:
     """The name of a Diffrax solver that suits this SDE. Others are refused."""
     name = type(solver).__name__
     if SOLVERS.get(name) is not type(solver):
+        theirs = (name for name in SOLVERS if hasattr(diffrax, name))
         raise ValueError(
             f"`solver` {getattr(solver, '__name__', name)} is not an instance of a solver known to "
-            f"be right for additive noise on a fixed grid. Pass one of Diffrax's "
-            f"{', '.join(SOLVERS)}, as in `diffrax.Heun()`."
+            f"be right for Itô's SDEs on a fixed grid. Pass one of Diffrax's "
+            f"{', '.join(theirs)}, as in `diffrax.Heun()`."
         )
     return name
+
+
+def usual_solver(diffusion: Diffusion | None) -> diffrax.AbstractSolver:
+    return diffrax.Heun() if diffusion is None or diffusion.is_additive else PredictorCorrector()
+
+
+def check_solver(solver: object, diffusion: Diffusion | None) -> None:
+    """Refuses one that would converge to another SDE's solution."""
+    name = _solver_name(solver)
+    if diffusion is None or diffusion.is_additive or name in ("Euler", "PredictorCorrector"):
+        return
+    fault = "converges to Stratonovich's solution, and not to Itô's"
+    raise ValueError(
+        f"`solver` {name} {'needs additive noise' if name in _ADDITIVE else fault}, and this noise "
+        "depends on the position. Leave `solver` out, or pass `diffrax.Euler()`."
+    )
 
 
 def build_solver(name: str, scan_kind: str | None) -> diffrax.AbstractSolver:
@@ -132,31 +224,28 @@ def _runge_kutta_step(
 
 def solve(
     drift: Callable[[Time, Points], Points],
-    sigma: Sigma,
+    noise: Sigma | Diffusion,
     x: Points,
     grid: Float[AnyArray, " nodes"],
     readout: Readout,
     solver: diffrax.AbstractSolver,
     key: PRNGKeyArray,
-) -> Float[Array, "n times dim"]:
-    """Solves dX = drift ds + sigma dW along `grid`, and returns X at the readout's times.
+) -> tuple[Float[Array, "n times dim"], Points]:
+    """Solves dX = drift ds + noise dW along `grid`. Returns X at the readout's times, and at last.
 
     The solver is stepped by `lax.scan`, not by `diffeqsolve`, whose runtime checks are host
     callbacks and which cannot differentiate in reverse through this cheap Brownian path.
     """
-    saved = readout.nodes
+    saved, driven = readout.nodes, _for_particles(noise)
     needs_area = isinstance(solver, diffrax.AbstractSRK)
     brownian = diffrax.UnsafeBrownianPath(
-        jax.ShapeDtypeStruct(x.shape, x.dtype),
+        jax.ShapeDtypeStruct(driven.shape(x), x.dtype),
         key,
         diffrax.SpaceTimeLevyArea if needs_area else diffrax.BrownianIncrement,
     )
     terms = diffrax.MultiTerm(
         diffrax.ODETerm(lambda s, y, _: drift(jnp.asarray(s, x.dtype), y)),
-        diffrax.ControlTerm(
-            lambda s, y, _: lineax.DiagonalLinearOperator(jnp.broadcast_to(sigma, x.shape)),
-            brownian,
-        ),
+        diffrax.ControlTerm(lambda s, y, _: driven.operator(s, y), brownian),
     )
     is_plain = isinstance(solver, diffrax.AbstractERK) and solver.scan_kind is None
     tableau: Any = cast(Any, solver).tableau if is_plain else None
@@ -169,11 +258,13 @@ def solve(
         if tableau is None:
             y, _, _, state, _ = solver.step(terms, before, after, y, None, state, False)
         else:
-            noise = jnp.broadcast_to(sigma, x.shape) * cast(Array, brownian.evaluate(before, after))
-            y = _runge_kutta_step(tableau, drift, before, after, y, noise)
+            increments = cast(Array, brownian.evaluate(before, after))
+            kicks = driven.kicks((before + after) / 2, y, increments)
+            y = _runge_kutta_step(tableau, drift, before, after, y, kicks)
+        y = driven.confined(y)
         return (y, state, jax.lax.dynamic_update_index_in_dim(record, y, row, 0)), None
 
     record = jnp.broadcast_to(x, (len(saved) + 1, *x.shape))
     carry = (x, None if tableau else solver.init(terms, grid[0], grid[1], x, None), record)
-    (_, _, record), _ = jax.lax.scan(advance, carry, (grid[:-1], grid[1:], rows[1:]))
-    return readout(jnp.swapaxes(record[rows[saved]], 0, 1), grid, sigma, jr.fold_in(key, 2))
+    (last, _, record), _ = jax.lax.scan(advance, carry, (grid[:-1], grid[1:], rows[1:]))
+    return readout(jnp.swapaxes(record[rows[saved]], 0, 1), grid, noise, jr.fold_in(key, 2)), last

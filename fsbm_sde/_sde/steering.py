@@ -1,5 +1,7 @@
 """One small network that steers a particle to its own end, for every pair."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -29,6 +31,28 @@ def _activation(x: Features) -> Features:
     return x * (1 + x * jax.lax.rsqrt(1 + x**2)) / 2
 
 
+def bounded(x: Features) -> Features:
+    """Like x near zero, and never beyond 3."""
+    return x * jax.lax.rsqrt(1 + x**2 / 9)
+
+
+def time_features(t: Array, count: int) -> Features:
+    left, turn = 1 - t, 2 * np.pi * t
+    time = [4 * t - 2, jnp.log(left) / 2 + 0.5, 3 * left**0.5 - 2, jnp.cos(turn), jnp.sin(turn)]
+    return jnp.broadcast_to(jnp.stack(time)[:, None], (_TIME_FEATURES, count))
+
+
+def first_layers(
+    inputs: int, width: int, channels: int, rng: np.random.Generator
+) -> tuple[Layer, ...]:
+    """For so many inputs beside the time. The network begins at zero."""
+    hidden = [
+        np.float32(rng.standard_normal((width, size + 1)) / size**0.5)
+        for size in (inputs + _TIME_FEATURES, width)
+    ]
+    return (*hidden, np.zeros((OUTPUTS * channels, width + 1), np.float32))
+
+
 @storable
 class Steering(eqx.Module):
     """The coefficients of a feedback control, from the time, the position and the end to reach.
@@ -36,34 +60,29 @@ class Steering(eqx.Module):
     Attributes:
         centre: Of the samples. Positions are taken from there, in units of the noise.
         scale: The samples' spread in those units.
+        cancelled: For a linear guide, the share of the prior that it takes to be cancelled.
     """
 
     layers: tuple[Layer, ...]
-    centre: Float[AnyArray, " dim"]
-    scale: Float[AnyArray, ""]
+    centre: Float[AnyArray, " _dim"]
+    scale: Float[AnyArray, "..."]
+    cancelled: Any = None
 
     @classmethod
     def untrained(
         cls, samples: HostPoints, sigma: float, width: int, rng: np.random.Generator
     ) -> "Steering":
         dim = samples.shape[1]
-        hidden = [
-            np.float32(rng.standard_normal((width, size + 1)) / size**0.5)
-            for size in (3 * dim + _TIME_FEATURES, width)
-        ]
-        last = np.zeros((OUTPUTS * dim, width + 1), np.float32)
+        layers = first_layers(3 * dim, width, dim, rng)
         scale = np.sqrt(samples.var(0).max() / sigma**2 + 1 / 4) / 2
-        return cls((*hidden, last), samples.mean(0), np.asarray(scale, np.float32))
+        return cls(layers, samples.mean(0), np.asarray(scale, np.float32))
 
     def features(self, t: Array, x: Columns, end: Columns) -> Features:
-        left, turn = 1 - t, 2 * np.pi * t
-        time = [4 * t - 2, jnp.log(left) / 2 + 0.5, 3 * left**0.5 - 2, jnp.cos(turn), jnp.sin(turn)]
-        miss = (end - x) * jax.lax.rsqrt(left)
         return jnp.concatenate(
             [
-                jnp.broadcast_to(jnp.stack(time)[:, None], (_TIME_FEATURES, x.shape[1])),
+                time_features(t, x.shape[1]),
                 jnp.clip(x / self.scale, -_FURTHEST, _FURTHEST),
-                miss * jax.lax.rsqrt(1 + miss**2 / 9),
+                bounded((end - x) * jax.lax.rsqrt(1 - t)),
                 end / self.scale,
             ]
         )

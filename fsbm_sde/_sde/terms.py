@@ -1,5 +1,7 @@
 """A trained SDE as Diffrax terms, for one sample."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,40 +14,44 @@ import lineax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._arrays.checks import as_key
-from .._arrays.types import Data, Point, Scalar, Sigma, Time, scalar
+from .._arrays.types import Data, Direction, Point, Scalar, Sigma, Time, scalar
 from .._reference.bridge import bend_at
-from .._reference.coordinates import AbstractCoordinates
-from .._reference.grids import off_the_end
-from .anchoring import AbstractFrame
-from .drift import Drift
-from .guided import GuidedSDE
+from .._reference.noise import Matrix
+from .guided import GuidedSDE, users_drift
 from .router import AbstractRouter
 
 
-class _Drift(eqx.Module):
-    """Holds its parts flat, since `BacksolveAdjoint` fails on a term that holds an empty tuple."""
+class _Flat(eqx.Module):
+    """Holds parts flat, since `BacksolveAdjoint` fails on a term that holds an empty tuple."""
 
     leaves: list[Any]
     structure: Any = eqx.field(static=True)
-    last_start: Time
 
-    def __init__(
-        self, drift: Drift, frame: AbstractFrame, coordinates: AbstractCoordinates, last_start: Time
-    ):
-        self.leaves, self.structure = jax.tree.flatten((drift, frame, coordinates))
-        self.last_start = last_start
+    def __init__(self, *parts: Any):
+        self.leaves, self.structure = jax.tree.flatten(parts)
+
+    @property
+    def parts(self) -> Any:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+
+class _Drift(eqx.Module):
+    flat: _Flat
+    last_start: Time
+    direction: Direction = eqx.field(static=True)
 
     def __call__(self, s: Time, y: Point, args: PyTree) -> Point:
-        drift, frame, coordinates = jax.tree.unflatten(self.structure, self.leaves)
+        drift, frame, transform = self.flat.parts
         if jnp.shape(y) != frame.first.shape:
             raise ValueError(
                 f"`y0` has shape {jnp.shape(y)}, but these terms are for one sample, of shape "
                 f"{frame.first.shape}. For several samples, use `jax.vmap`."
             )
-        s = off_the_end(jnp.asarray(s, jnp.float32), self.last_start)
-        return coordinates.users(
-            drift(s, coordinates.standard(y.astype(jnp.float32)), frame)
-        ).astype(y.dtype)
+        s, x = jnp.asarray(s, jnp.float32), y.astype(jnp.float32)
+        standard = functools.partial(drift, frame=frame)
+        return users_drift(standard, transform, self.direction, self.last_start, s, x).astype(
+            y.dtype
+        )
 
 
 class _LegDrift(eqx.Module):
@@ -62,12 +68,26 @@ class _LegDrift(eqx.Module):
         return ((self.straight(s, y - bend, args) + turn) / self.length).astype(y.dtype)
 
 
-class _Diffusion(eqx.Module):
+class _Diagonal(eqx.Module):
     sigma: Sigma
-    coordinates: AbstractCoordinates
+    length: Scalar
 
     def __call__(self, s: Time, y: Point, args: PyTree) -> lineax.AbstractLinearOperator:
-        return self.coordinates.diffusion(jnp.full_like(y, self.sigma))
+        return lineax.DiagonalLinearOperator(jnp.full_like(y, self.sigma / jnp.sqrt(self.length)))
+
+
+class _Matrix(eqx.Module):
+    """The user's own noise. Outside its domain there is none, as in `transport`."""
+
+    flat: _Flat
+    length: Scalar
+    direction: Direction = eqx.field(static=True)
+
+    def __call__(self, elapsed: Time, y: Point, args: PyTree) -> Matrix:
+        (noise, coordinates), s = self.flat.parts, jnp.asarray(elapsed / self.length, jnp.float32)
+        x = coordinates.in_range(y.astype(jnp.float32))
+        g = noise(s if self.direction == "forward" else 1 - s, x) / jnp.sqrt(self.length)
+        return jnp.where(jnp.isfinite(g), g, 0).astype(y.dtype)
 
 
 def _check_brownian(brownian: diffrax.AbstractPath, dim: int) -> None:
@@ -76,7 +96,9 @@ def _check_brownian(brownian: diffrax.AbstractPath, dim: int) -> None:
         raise ValueError(f"`brownian` is not a Diffrax path. Pass one, such as {remedy}.")
     increment = eqx.filter_eval_shape(brownian.evaluate, 0.0, 1.0)
     if (shape := getattr(increment, "shape", None)) != (dim,):
-        raise ValueError(f"`brownian` has shape {shape}, and not one sample's. Pass {remedy}.")
+        raise ValueError(
+            f"`brownian` has shape {shape}, and not that of one sample's noise. Pass {remedy}."
+        )
 
 
 def _route_key(brownian: diffrax.AbstractPath, key: PRNGKeyArray | None) -> PRNGKeyArray:
@@ -97,16 +119,19 @@ def diffrax_terms(
     condition: Data,
 ) -> diffrax.MultiTerm:
     """`last_start` is where the last of `transport`'s steps begins."""
-    _check_brownian(brownian, sde.learned.baseline.mean.shape[1])
+    diffusion, channels = _Diagonal(sigma, scalar(1)), sde.learned.dim
+    if sde.noise is not None:
+        diffusion = _Matrix(_Flat(sde.noise, sde._transform.of_paths), scalar(1), sde.direction)
+        channels = eqx.filter_eval_shape(sde.noise, scalar(0), jnp.zeros(channels, "f4")).shape[1]
+    _check_brownian(brownian, channels)
     key = _route_key(brownian, key) if isinstance(sde.learned.anchoring, AbstractRouter) else None
-    frame = sde.frame(start, key, condition)
-    drift = _Drift(
-        sde._in_standard_coordinates().learned, frame, sde._transform.of_paths, scalar(last_start)
+    parts = (
+        sde._in_standard_coordinates().learned,
+        sde.frame(start, key, condition),
+        sde._transform,
     )
-    return diffrax.MultiTerm(
-        diffrax.ODETerm(drift),
-        diffrax.ControlTerm(_Diffusion(sigma, sde._transform.of_paths), brownian),
-    )
+    drift = _Drift(_Flat(*parts), scalar(last_start), sde.direction)
+    return diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, brownian))
 
 
 def leg_terms(
@@ -114,7 +139,7 @@ def leg_terms(
 ) -> diffrax.MultiTerm:
     """What `diffrax_terms` made, bent, and stretched to last this long."""
     drift, noise = terms.terms
-    diffusion = _Diffusion(noise.vector_field.sigma / length**0.5, noise.vector_field.coordinates)
+    diffusion = dataclasses.replace(noise.vector_field, length=scalar(length))
     return diffrax.MultiTerm(
         diffrax.ODETerm(_LegDrift(drift.vector_field, scalar(length), early, late)),
         diffrax.ControlTerm(diffusion, noise.control),

@@ -1,5 +1,7 @@
 """Simulates a prior with no control."""
 
+import dataclasses
+
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,12 +13,18 @@ from .._arrays.columns import column_names, for_each_column
 from .._arrays.compilation import exact_products
 from .._arrays.convert import as_model_input, as_numbers, as_samples
 from .._arrays.types import AnyArray, Data, Points, Scalar, Sigma, is_traced, scalar
+from .._data.periods import Angles, PeriodsLike, read_periods
+from .._reference.coordinates import Periodic, Rescaling
+from .._reference.diffusion import Diffusion, stays_positive
+from .._reference.given import SDELike, SigmaLike, as_noise, read_sde
 from .._reference.grids import step_grid
+from .._reference.noise import AbstractNoise, LegNoise, StandardNoise, dependence, noise_sizes
 from .._reference.population import check_population_prior, depends_on_population, live_drift
-from .._reference.priors import AbstractPrior, PriorLike, as_prior
+from .._reference.priors import AbstractPrior, Brownian, StandardPrior, as_prior
+from .._reference.space import StateSpace
 from .._reference.stiffness import steps_needed
 from .._reference.transform import on_leg
-from .solve import Readout, build_solver, solve, solver_fields
+from .solve import Readout, build_solver, check_solver, solve, solver_fields, usual_solver
 
 _LEAST_STEPS = 128
 
@@ -25,7 +33,7 @@ _LEAST_STEPS = 128
 @exact_products
 def _simulate_prior(
     prior: AbstractPrior,
-    sigma: Sigma,
+    noise: Sigma | Diffusion,
     length: Scalar,
     x: Points,
     grid: Float[AnyArray, " nodes"],
@@ -36,9 +44,20 @@ def _simulate_prior(
     """`grid` and `readout` are in shares of the `length`."""
 
     def drift(s: Scalar, y: Points) -> Points:
-        return length * live_drift(prior, length * s, y)
+        inside = noise.space.reflected(y) if isinstance(noise, Diffusion) else y
+        return length * live_drift(prior, length * s, inside)
 
-    return solve(drift, sigma * length**0.5, x, grid, readout, solver, key)
+    return solve(drift, noise, x, grid, readout, solver, key)[0]
+
+
+def _diffusion(prior: AbstractPrior, noise: AbstractNoise, length: Scalar, x: Points) -> Diffusion:
+    """Its noise, in shares of the `length`. The drift goes apart, as it may need the population."""
+    noise, dim = LegNoise(noise, scalar(0), length), x.shape[1]
+    is_additive, space = not dependence(noise, dim)[1], StateSpace.euclidean(dim)
+    if not is_additive:
+        space = dataclasses.replace(space, is_positive=stays_positive(prior, noise, x))
+    channels = tuple(range(eqx.filter_eval_shape(noise, scalar(0), x[0]).shape[1]))
+    return Diffusion(Brownian(), noise, space, scalar(1), scalar(np.inf), channels, is_additive)
 
 
 def _shares_and_length(ts: Data) -> tuple[Float[AnyArray, " times"], Scalar]:
@@ -53,7 +72,9 @@ def _shares_and_length(ts: Data) -> tuple[Float[AnyArray, " times"], Scalar]:
     return as_times(times, "ts", length), scalar(length)
 
 
-def _noise(sigma: Data, dim: int) -> Sigma:
+def _sizes(sigma: Data, dim: int) -> Sigma:
+    if sigma is None:
+        raise ValueError("`prior` carries no noise of its own. Pass `sigma`.")
     if not is_traced(sigma):
         return as_sigma(sigma, dim).astype(np.float32)
     if (noise := jnp.asarray(sigma, jnp.float32)).shape not in ((), (dim,)):
@@ -62,46 +83,61 @@ def _noise(sigma: Data, dim: int) -> Sigma:
 
 
 def simulate(
-    prior: "PriorLike | None",
+    prior: "SDELike | None",
     x: Data,
     ts: Data = (1.0,),
     *,
-    sigma: float | Data,
+    sigma: "SigmaLike | None" = None,
     key: PRNGKeyArray,
+    periods: PeriodsLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
     solver_steps: int | None = None,
 ) -> Float[Array, "n times dim"]:
-    """Simulates dX = f(t, X) dt + σ dW with no control.
+    """Simulates dX = f(t, X) dt + g(t, X) dW with no control, in Itô's sense.
 
     Args:
-        prior: f. One that depends on the population takes it from these particles.
+        prior: As for `fit`. One that depends on the population takes it from these particles.
         x: The particles at t = 0, as (n, dim).
         ts: The times to return, from 0 on and in any order.
-        sigma: The diffusion: one number, or one for each column.
+        sigma: g, as for `fit`. Leave it out if the prior carries its own noise.
         key: Seeds the noise.
-        solver: A Diffrax solver; Heun by default.
+        periods: As for `fit`. Angles come back in the range that they came in.
+        solver: A Diffrax solver. By default Heun's, with Euler's noise if that depends on X.
         solver_steps: Its steps, up to the last of `ts`. By default 128, or as many as a stiff prior
             needs near `x`. Under `jit` or `grad` that cannot be measured, so pass them there.
 
     Returns:
         The paths, as (n, len(ts), dim).
     """
-    sigma = for_each_column(sigma, "sigma", column_names(x), "`x`")
+    (drift, sigma), names = read_sde(prior, sigma), column_names(x)
     x = as_model_input(x, "x", x.shape[-1]) if is_traced(x) else as_samples(x, "x")
-    check_population_prior(prior := as_prior(prior), x.shape[1])
-    (shares, length), noise = _shares_and_length(ts), _noise(sigma, x.shape[1])
+    check_population_prior(prior := as_prior(drift), dim := x.shape[1])
+    (shares, length), given = _shares_and_length(ts), as_noise(sigma, names, dim)
+    if (angles := _own_range(read_periods(periods, names, dim), x)) is not None:
+        prior, given = StandardPrior(prior, angles), given and StandardNoise(given, angles)
+    diffusion = given and _diffusion(prior, given, length, x)
+    noise = diffusion or _sizes(for_each_column(sigma, "sigma", names, "`x`"), dim) * length**0.5
     if solver_steps is None:
         solver_steps = _usual_steps(prior, x, noise, length)
     grid = step_grid(as_count(solver_steps, "solver_steps"))
-    solver = build_solver(*solver_fields(diffrax.Heun() if solver is None else solver))
-    readout = Readout.of(grid, shares)
+    check_solver(solver := solver or usual_solver(diffusion), diffusion)
+    solver, readout = build_solver(*solver_fields(solver)), Readout.of(grid, shares)
     paths = _simulate_prior(prior, noise, length, x, grid, readout, as_key(key), solver)
     check_finite(paths, "The prior's paths", "Weaken the prior, or raise `solver_steps`.")
-    return paths
+    return paths if angles is None else angles.in_range(paths)
 
 
-def _usual_steps(prior: AbstractPrior, x: Points, sigma: Sigma, length: Scalar) -> int:
-    if is_traced(prior, x, sigma, length) or depends_on_population(prior):
+def _own_range(periods: np.ndarray, x: Points) -> Periodic | None:
+    """Traced angles cannot show their range, and come back from 0 to the period."""
+    if not periods.any():
+        return None
+    lows = 0 * periods if is_traced(x) else Angles.of(periods, [np.asarray(x)]).lows[0]
+    ones = np.ones_like(periods)
+    return Periodic(ones, Rescaling(ones), periods, lows, lows)
+
+
+def _usual_steps(prior: AbstractPrior, x: Points, noise: Sigma | Diffusion, length: Scalar) -> int:
+    if is_traced(prior, x, noise, length) or depends_on_population(prior):
         return _LEAST_STEPS
-    needed = steps_needed(on_leg(prior, 0, float(length)), np.asarray(x), sigma * length**0.5)
-    return max(needed, _LEAST_STEPS)
+    sizes = noise_sizes(noise.noise, np.asarray(x)) if isinstance(noise, Diffusion) else noise
+    return max(steps_needed(on_leg(prior, 0, float(length)), np.asarray(x), sizes), _LEAST_STEPS)

@@ -12,9 +12,11 @@ from .._arrays.compilation import exact_products
 from .._arrays.threads import map_in_threads
 from .._arrays.types import DIRECTIONS, AnyArray, Direction, HostPaths, HostPoints
 from .._data.encoding import Encoded
+from .._data.periods import unwrapped
 from .._defaults.plan import BENDS_STREAM, Plan
 from .._fit.rounds import State
 from .._model.timeline import Bend, Field, Times
+from .._reference.coordinates import Periodic
 from .._reference.priors import AbstractPrior, Brownian
 from .._stats.regression import Smoother, best_kernel, scale_of
 from .._stats.smoothing_spline import SmoothingSpline
@@ -72,7 +74,10 @@ def run_all_legs(states: list[State]) -> tuple[list[Run], Encoded | None]:
             plan.fitting.simulator.paths(standard, starts, later, rng, conditions)
         )
         paths = np.concatenate([x[:, None], paths], axis=1)
-        runs.append(Run(x, paths[:, -1], _control_velocities(paths, sde.prior)))
+        whole = (
+            unwrapped(paths, coordinates.periods) if isinstance(coordinates, Periodic) else paths
+        )
+        runs.append(Run(x, paths[:, -1], _control_velocities(whole, sde.prior)))
         x = paths[:, -1]
     return runs, conditions
 
@@ -82,13 +87,16 @@ class _Predictor:
 
     def __init__(self, plan: Plan, direction: Direction, run: Run, conditions: Encoded | None):
         self.conditioning = plan.problem.towards(direction).conditioning
-        self.coordinates, self.conditions = plan.units.coordinates, conditions
-        self.offsets = self.coordinates.standard(run.starts if direction == "forward" else run.ends)
+        coordinates, self.conditions = plan.units.coordinates, conditions
+        self.coordinates = coordinates.linear  # For the vectors.
+        self.offsets = coordinates.standard(run.starts if direction == "forward" else run.ends)
         if self.conditioning is not None and conditions is not None:
             self.offsets = np.asarray(self.conditioning.centred(self.offsets, conditions))
         offsets = self.offsets.astype(np.float64)
         scale = scale_of(offsets) or 1.0
-        kernel = best_kernel(offsets, self.coordinates.standard(run.ends - run.starts), scale)
+        kernel = best_kernel(
+            offsets, coordinates.standard(run.ends) - coordinates.standard(run.starts), scale
+        )
         self.smoother = Smoother(offsets, kernel, scale, _CENTRES)
 
     def fit(self, vectors: HostPoints) -> Field:

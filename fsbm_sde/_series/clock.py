@@ -8,6 +8,7 @@ from .._defaults.options import Request
 from .._model.timeline import Times
 from .._objective.costs import total_cost
 from .._objective.lagrangian import ControlProblem, Lagrangian, check_problem
+from .._reference.noise import AbstractNoise
 from .._reference.population import check_population_prior, live_drift
 from .._reference.priors import as_prior
 
@@ -28,6 +29,8 @@ def check_resolved(times: Times, request: Request, x: HostPoints) -> None:
         "`prior` depends": lambda t: live_drift(prior, t, rows),
         "`costs` depend": lambda t: [total_cost(objective.costs, t, row) for row in rows],
     }
+    if isinstance(noise := request.sigma, AbstractNoise):
+        readers["`sigma` depends"] = lambda t: [noise(t, row) for row in rows]
     for reader, read in readers.items():
         if np.ptp([read(jnp.asarray(t)) for t in ts], axis=0).any():
             raise ValueError(

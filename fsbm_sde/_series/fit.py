@@ -49,7 +49,8 @@ def fit_snapshots(
             `{(t0, t1): Keypoints.from_pairs(x0, x1)}`; bare pairs join the first to the last.
         key: Seeds everything.
         smooth: Whether paths bend so that their velocity does not jump at the snapshots. False
-            gives straight legs, or the prior's own. By default True, unless costs shape the paths.
+            gives straight legs, or the prior's own. By default True, unless costs shape the paths,
+            or a noise that is not constant in every direction.
         checkpoint: A file that is saved after each round, and resumed if it exists.
         progress: Whether to show a progress bar.
         **options: Those of `Options`, but for `guidance`, `objective` and `held_out`. `sigma`,
@@ -70,7 +71,7 @@ def fit_snapshots(
         CheckpointError: If a round cannot be saved. It holds that round.
     """
     rng = host_rng(as_key(key))
-    series = Series.read(snapshots, times, Request.of(options), rng)
+    series = Series.read(snapshots, times, Request.of(options), rng, keypoints)
     tracks = read_lineages(keypoints, series.times, series.dim, series.names)
     with one_blas_thread():
         model, history = _fit_legs(series, tracks, smooth, checkpoint, progress, rng)
@@ -84,13 +85,13 @@ def _smoothness(asked: bool | None, is_shaped: bool) -> Choice:
         raise ValueError(f"`smooth` is {asked!r}. Pass True or False.")
     if asked and is_shaped:
         raise ValueError(
-            "`smooth=True` would bend the paths off the way that the costs, or the hold on a "
-            "population, chose for them. Leave it out."
+            "`smooth=True` would bend the paths off the way that the costs, the noise, or the "
+            "hold on a population chose for them. Leave it out."
         )
     if asked is not None:
         return Choice(bool(asked), "")
     if is_shaped:
-        return Choice(False, "the costs, or a hold, shape the paths")
+        return Choice(False, "the costs, the noise or a hold shape the paths")
     return Choice(True, "an unseen time is then predicted from more than its two neighbours")
 
 

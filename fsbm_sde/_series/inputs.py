@@ -14,9 +14,11 @@ from .._arrays.types import HostPoints
 from .._data.samples import SAMPLER_DRAWS, drawn
 from .._defaults.adapters import costs_on_leg
 from .._defaults.conditions import Conditions
-from .._defaults.dataset import one_for_each
+from .._defaults.dataset import one_for_each, read_angles
 from .._defaults.options import Request
 from .._model.timeline import Times, read_times
+from .._reference.given import as_noise
+from .._reference.noise import AbstractNoise, noise_on_leg
 from .._reference.priors import as_prior
 from .._reference.transform import on_leg
 from .clock import check_resolved
@@ -97,21 +99,28 @@ class Series(NamedTuple):
 
     @classmethod
     def read(
-        cls, snapshots: Any, times: Any, request: Request, rng: np.random.Generator
+        cls,
+        snapshots: Any,
+        times: Any,
+        request: Request,
+        rng: np.random.Generator,
+        keypoints: Any = None,
     ) -> "Series":
         for name in _NOT_FOR_SERIES.keys() & request.given.keys():
             raise ValueError(f"`fit_snapshots` takes no `{name}`: {_NOT_FOR_SERIES[name]}.")
         samples, names = _read_snapshots(snapshots, rng)
-        request = request._replace(
-            sigma=for_each_column(request.sigma, "sigma", names, "each snapshot")
-        )
+        sets = list(samples.values())
+        noise = as_noise(request.sigma, names, sets[0].shape[1])
+        sigma = noise or for_each_column(request.sigma, "sigma", names, "each snapshot")
+        angles = read_angles(request.periods, keypoints, names, sets)
+        request = request._replace(sigma=sigma, periods=angles)
         times = read_times(times, len(samples))
-        check_resolved(times, request, next(iter(samples.values())))
+        check_resolved(times, request, sets[0])
         weights = _leg_weights(request.weights, samples)
         entries = one_for_each(request.conditions, "conditions", len(samples), "[c0, c1, …]")
         has_conditions = any(entry is not None for entry in entries)
         conditions = Conditions.read(entries, samples) if has_conditions else None
-        return cls(list(samples.values()), times, names, weights, conditions, request)
+        return cls(sets, times, names, weights, conditions, request)
 
     @property
     def dim(self) -> int:
@@ -125,10 +134,16 @@ class Series(NamedTuple):
         """In the leg's own time, from 0 to 1."""
         (start, end), request = self.times[leg : leg + 2], self.request
         sigma, prior, costs = request.sigma, request.prior, request.costs
+        if isinstance(sigma, AbstractNoise):
+            sigma = noise_on_leg(sigma, start, end)
+        elif sigma is not None:
+            sigma = as_sigma(sigma, self.dim) * (end - start) ** 0.5
+        angles: Any = request.periods
         return request._replace(
+            periods=angles and angles._replace(lows=angles.lows[leg : leg + 2]),
             weights=self.weights[leg],
             conditions=self.conditions and self.conditions.of_leg(leg),
-            sigma=None if sigma is None else as_sigma(sigma, self.dim) * (end - start) ** 0.5,
+            sigma=sigma,
             prior=None if prior is None else on_leg(as_prior(prior), start, end),
             costs=None if costs is None else costs_on_leg(costs, start, end),
         )

@@ -2,9 +2,8 @@
 
 import dataclasses
 import itertools
+import numbers
 from collections.abc import Iterator
-
-import numpy as np
 
 from .._diagnostics.findings import Cause, Sign, Symptom, over_legs
 from .._diagnostics.history import History
@@ -27,7 +26,7 @@ def _settings(series: Series, histories: list[History]) -> dict:
     }
     shared.pop("sigma", None)  # A leg's is in its own time.
     request = series.request
-    if request.sigma is not None and np.ndim(request.sigma) == 0:
+    if isinstance(request.sigma, numbers.Real) or getattr(request.sigma, "ndim", None) == 0:
         shared = {"sigma": float(request.sigma)} | shared
     names = "+".join(type(cost).__name__ for cost in Lagrangian(costs=request.costs or ()).costs)
     return shared | {"prior": type(as_prior(request.prior)).__name__, "costs": names or None}
@@ -77,8 +76,8 @@ def errors_that_add_up(series: Series, states: list[State], runs: list[Run]) -> 
         return  # Then the particles are not meant to match every snapshot.
     distinct = len(plans[0].problem.initial.own)
     for leg, (plan, run) in list(enumerate(zip(plans, runs, strict=True)))[1:]:
-        goal = plan.units.coordinates.users(plan.problem.terminal.own_rows)
-        columns, chance = compare_columns(run.ends[:distinct], goal), CHANCE / len(runs)
+        ends = plan.units.coordinates.standard(run.ends[:distinct])
+        columns, chance = compare_columns(ends, plan.problem.terminal.own_rows), CHANCE / len(runs)
         if (wrong := columns.are_off(chance)).any():
             j = next(int(j) for j in columns.worst_first() if wrong[j])
             column = repr(series.names[j]) if series.names else j

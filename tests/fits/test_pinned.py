@@ -27,7 +27,7 @@ def test_every_released_name_keeps_its_arguments():
     assert not released.keys() - now.keys()
     for name, parameters in released.items():
         positional = [p for p in parameters if "POSITIONAL_OR" in p]
-        assert now[name][: len(positional)] == positional and set(parameters) <= set(now[name]), (
-            name
-        )
+        assert now[name][: len(positional)] == positional, name
+        # One that was required may have gained a default.
+        assert all(p in now[name] or f"{p} =" in now[name] for p in parameters), name
         assert all(p.endswith("=") for p in now[name] if p not in parameters), name

@@ -1,0 +1,221 @@
+"""Steered bridges under a prior whose noise is missing in places, varies, or turns angles."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float, PRNGKeyArray
+from scipy.special import softmax
+
+from .._arrays.checks import check_finite
+from .._arrays.devices import block_rows, map_blocks, to_devices, to_host
+from .._arrays.random import next_key
+from .._arrays.types import HostPaths, HostPoints, Indices, Scalar, as_float32, scalar
+from .._data.keypoints import Keypoints
+from .._data.tracks import resample
+from .._objective.costs import AbstractStateCost
+from .._reference.diffusion import Diffusion, FreeEnds, free_paths
+from .._reference.grids import step_grid
+from .._reference.stiffness import steps_needed
+from .._sde.steering import Steering, first_layers
+from .._stats.distances import nearest
+from .guide import Goal, Guide, guides_for
+from .guided_paths import GuidedCourse, guided_block, guided_gradient
+from .kinds import Ends
+from .steered import MOST_NUMBERS, READINGS, SteeredPaths, whole_readings
+from .steered_paths import KEPT, SIBLINGS, Gradient
+from .steering_descent import PAIRS, train_steering
+
+_BLOCK = 32  # Guides that are found, and then followed, at once.
+_TRAINING_PAIRS, _TRIAL_PAIRS = 512, 96
+_EXAMPLES = 4096
+_WINDINGS, _TURNS = 4, np.arange(-2, 3)
+_EXPLORING = 0.5  # The share of windings that are drawn evenly from the nearest two.
+
+
+class _Examples(NamedTuple):
+    """Free paths. Among them are the prior's rare ways, which no local search would find."""
+
+    paths: HostPaths
+    increments: Float[np.ndarray, "_rows _steps channels"]
+
+    def like(self, x0: HostPoints, x1: HostPoints) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair, the one whose two ends are nearest."""
+        ends = np.nan_to_num(self.paths[:, [0, -1]].reshape(len(self.paths), -1), nan=1e15)
+        rows = nearest(np.hstack([x0, x1]), ends)[0]
+        return self.paths[rows], self.increments[rows]
+
+
+class GuidedBridges(eqx.Module):
+    """Trains one control for all pairs, and then draws paths for the first of them.
+
+    Attributes:
+        routes: Those that the bridges keep beside; or None.
+        steps: The most steps of training.
+        solver_steps: The steps in time that the prior needs near the samples.
+        width: That of the network.
+    """
+
+    diffusion: Diffusion
+    costs: tuple[AbstractStateCost, ...]
+    goal: Goal
+    routes: Keypoints | None
+    steps: int
+    solver_steps: int
+    width: int
+    mesh: Mesh | None
+
+    def __call__(
+        self, ends: Ends, trained: Steering | None, rng: np.random.Generator
+    ) -> tuple[SteeredPaths, Steering]:
+        """A control does not see the start, so one that was `trained` serves any later pairing."""
+        diffusion, steps = self.diffusion, whole_readings(self.solver_steps)
+        windings, log_chances = self._windings(ends, rng)
+        steering = trained or self._train(ends.x0, windings[:, 0], steps, rng)
+
+        def draw(count: int, steps: int) -> SteeredPaths:
+            some = (ends.x0[:count], windings[:count], log_chances[:count])
+            return self._draw(steering, *some, steps, rng)
+
+        # The prior may be stiffer on the way than at either end.
+        way = draw(_BLOCK, steps).positions.reshape(-1, ends.x0.shape[1])
+        steps = whole_readings(max(steps, steps_needed(diffusion.prior, way, diffusion.sigma)))
+        numbers = 2 * KEPT * steps * (way.shape[1] + len(diffusion.channels))
+        return draw(MOST_NUMBERS // numbers, steps), steering
+
+    def _windings(
+        self, ends: Ends, rng: np.random.Generator
+    ) -> tuple[Float[np.ndarray, "pairs windings dim"], Float[np.ndarray, "pairs windings"]]:
+        """Each end with some whole turns added to its angles, and the chance of drawing those."""
+        space, sigma = self.diffusion.space, float(self.diffusion.sigma)
+        if not space.angles:
+            return ends.x1[:, None], np.zeros((len(ends.x1), 1), np.float32)
+        free = FreeEnds.of(self.diffusion, ends.x0, self.solver_steps)
+        x1 = free.means + space.shortest(ends.x1 - free.means)
+        if self.routes is not None:  # They show the way round.
+            turned = ends.x0 + np.diff(self._nearest_routes(ends.x0, x1)[:, [0, -1]], axis=1)[:, 0]
+            x1 = as_float32(turned + space.shortest(x1 - turned))
+            return x1[:, None], np.zeros((len(x1), 1), np.float32)
+        windings, log_chances = x1[:, None].repeat(_WINDINGS, 1), np.zeros((len(x1), _WINDINGS))
+        for j in space.angles:
+            images = x1[:, j, None] + space.periods[j] * _TURNS
+            squares = (images - free.means[:, j, None]) ** 2
+            likely = softmax(-squares / (2 * max(free.covariance[j, j], sigma**2)), axis=1)
+            # A barrier may make the long way the likelier.
+            is_near = np.abs(images - ends.x0[:, j, None]) < space.periods[j]
+            evenly = np.where(is_near.any(1, keepdims=True), is_near, likely)
+            share = _EXPLORING / len(space.angles)
+            chances = (1 - share) * likely + share * evenly / evenly.sum(1, keepdims=True)
+            lots = (np.arange(_WINDINGS) + rng.random((len(x1), 1))) / _WINDINGS
+            totals = np.cumsum(chances, axis=1)[:, None, :-1]
+            drawn = np.sum(totals <= rng.permuted(lots, axis=1)[..., None], axis=2)
+            windings[..., j] = np.take_along_axis(images, drawn, 1)
+            log_chances += np.log(np.take_along_axis(chances, drawn, 1))
+        return as_float32(windings), as_float32(log_chances)
+
+    def _nearest_routes(self, x0: HostPoints, x1: HostPoints) -> HostPaths:
+        assert self.routes is not None
+        paths, embedded = np.asarray(self.routes.paths), self.diffusion.space.embedded
+        ours, theirs = (
+            np.hstack([embedded(a), embedded(b)])
+            for a, b in [(x0, x1), (paths[:, 0], paths[:, -1])]
+        )
+        return paths[nearest(ours, theirs)[0]]
+
+    def _examples(self, x0: HostPoints, steps: int, rng: np.random.Generator) -> _Examples:
+        count = min(_EXAMPLES, MOST_NUMBERS // (8 * steps * x0.shape[1]))
+        starts, loop = x0[rng.integers(len(x0), size=count)], free_paths.used_for("seconds")
+        return _Examples(*to_host(loop(self.diffusion, starts, step_grid(steps), next_key(rng))))
+
+    def _guides(
+        self, x0: HostPoints, x1: HostPoints, cancelled: Scalar, examples: _Examples
+    ) -> Guide:
+        grid, routes = step_grid(examples.increments.shape[1]), None
+        if self.routes is not None:  # Each pair's nearest, shifted onto its own two ends.
+            paths, t = self._nearest_routes(x0, x1), grid[1:, None]
+            shifts = (1 - t) * (x0 - paths[:, 0])[:, None] + t * (x1 - paths[:, -1])[:, None]
+            routes = as_float32(resample(paths, np.asarray(self.routes.ts), grid[1:]) + shifts)
+        loop = guides_for.used_for("seconds")
+        return loop(
+            self.diffusion,
+            self.goal,
+            cancelled,
+            grid,
+            x0,
+            x1,
+            examples.like(x0, x1),
+            routes,
+        )
+
+    def _course(self, steps: int) -> GuidedCourse:
+        grid = step_grid(steps)
+        times, lengths = (a.reshape(READINGS, -1) for a in (grid[:-1], np.diff(grid)))
+        return GuidedCourse(self.diffusion, self.costs, self.goal, times, lengths)
+
+    def _draw(
+        self,
+        steering: Steering,
+        x0: HostPoints,
+        windings: Float[np.ndarray, "pairs windings dim"],
+        log_chances: Float[np.ndarray, "pairs windings"],
+        steps: int,
+        rng: np.random.Generator,
+    ) -> SteeredPaths:
+        course, (count, dim) = self._course(steps), windings.shape[1:]
+        examples = self._examples(x0, steps, rng)
+
+        def run(block: tuple[np.ndarray, ...], key: PRNGKeyArray) -> object:
+            starts, ends = block[0].repeat(count, axis=0), block[1].reshape(-1, dim)
+            guides = to_host(self._guides(starts, ends, steering.cancelled, examples))
+            siblings = SIBLINGS if count == 1 else 2 * SIBLINGS // count
+            return guided_block(steering, course, guides, ends, block[2], siblings, key, self.mesh)
+
+        size = block_rows(_BLOCK // count, self.mesh)
+        paths = map_blocks(run, (x0, windings, log_chances), size, rng, threads=self.mesh is None)
+        check_finite(paths, "The steered bridges", "Make the prior finite on their way.")
+        starts = np.broadcast_to(x0[:, None, None], (len(x0), KEPT, 1, dim))
+        return SteeredPaths(np.concatenate([starts, paths[..., :dim]], axis=2), paths[..., dim:])
+
+    def _train(
+        self, x0: HostPoints, x1: HostPoints, steps: int, rng: np.random.Generator
+    ) -> Steering:
+        """A guide may follow the prior, or cancel it. The one whose paths are likelier serves."""
+        course, channels = to_devices(self._course(steps), None), len(self.diffusion.channels)
+        places = self.diffusion.space.embedded(np.vstack([x0, x1]))
+        layers = first_layers(
+            2 * places.shape[1] + x0.shape[1] + channels, self.width, channels, rng
+        )
+        scale = as_float32(np.sqrt(places.var(0) + self.diffusion.sigma**2 / 4) / 2)
+
+        examples = self._examples(x0, steps, rng)
+
+        def first_guides(cancelled: Scalar, count: int) -> Guide:
+            return map_blocks(
+                lambda block, _: self._guides(block[0], block[1], cancelled, examples),
+                (x0[:count], x1[:count]),
+                block_rows(_BLOCK, self.mesh),
+                rng,
+                threads=True,
+            )
+
+        def run(steering: Steering, guides: Guide, rows: Indices, key: PRNGKeyArray) -> tuple:
+            some = jax.tree.map(lambda table: table[rows], guides)
+            return guided_gradient(steering, course, some, x1[rows], key)
+
+        def evidence(steering: Steering) -> float:
+            guides = first_guides(steering.cancelled, _TRIAL_PAIRS)
+            batches = np.arange(_TRIAL_PAIRS).reshape(-1, PAIRS) % len(guides.places)
+            found = np.array([run(steering, guides, rows, next_key(rng))[1] for rows in batches])
+            return float(np.mean(np.maximum(found, -1e9)))
+
+        rivals = [Steering(layers, places.mean(0), scale, scalar(share)) for share in (0, 1)]
+        untrained = max(rivals, key=evidence)
+        guides = first_guides(untrained.cancelled, _TRAINING_PAIRS)
+
+        def gradient(steering: Steering, rows: Indices, key: PRNGKeyArray) -> Gradient:
+            return run(steering, guides, rows, key)[0]
+
+        shape = (len(guides.places), channels)
+        return train_steering(untrained, gradient, shape, self.steps, self.mesh, rng)
