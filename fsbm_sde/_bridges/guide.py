@@ -17,6 +17,7 @@ from .._arrays.types import AnyArray, Point, Points, Scalar, Time
 from .._reference.diffusion import Diffusion, Increment
 
 _ITERATIONS = 6
+_LEAST_NOISE, _MOST_RATIO = 0.01, 3.0
 
 Path = Float[AnyArray, "nodes dim"]
 
@@ -40,6 +41,7 @@ class Guide(NamedTuple):
     """A step from x draws its increment from N(`means` + `gains` (x − `places`), `roots` `roots`ᵀ).
 
     Attributes:
+        sizes: Those of the noise's channels at `places`.
         route: The route to keep beside, at each step's end; or None.
     """
 
@@ -47,7 +49,20 @@ class Guide(NamedTuple):
     means: Float[AnyArray, "*pairs steps channels"]
     gains: Float[AnyArray, "*pairs steps channels dim"]
     roots: Float[AnyArray, "*pairs steps channels channels"]
+    sizes: Float[AnyArray, "*pairs steps channels"]
     route: Float[AnyArray, "*pairs steps dim"] | None
+
+
+def noise_ratio(diffusion: Diffusion, t: Time, x: Point, sizes: Increment) -> Increment:
+    """Where the noise is stronger than a guide expects, less of it makes the same move."""
+    if diffusion.is_additive:
+        return jnp.ones_like(sizes)
+    least = _LEAST_NOISE * diffusion.sigma
+    return jnp.minimum((sizes + least) / (_sizes(diffusion, t, x) + least), _MOST_RATIO)
+
+
+def _sizes(diffusion: Diffusion, t: Time, x: Point) -> Increment:
+    return jnp.linalg.norm(diffusion.matrix(t, x), axis=0)
 
 
 def _guide(
@@ -69,11 +84,14 @@ def _guide(
         """The path that goes this share of the way from the last one to the guide's; its cost."""
 
         def advance(x: Point, inputs: tuple) -> tuple[Point, tuple[Point, Increment]]:
-            t, h, place, mean, gain, last = inputs
+            t, h, place, mean, gain, sizes, last = inputs
             increment = last + reach * (mean - last) + gain @ (x - place)
+            increment *= noise_ratio(diffusion, t, x, sizes)
             return (ahead := step(t, h, x, increment)), (ahead, increment)
 
-        path, taken = jax.lax.scan(advance, start, (times, lengths, *guide[:3], increments))[1]
+        path, taken = jax.lax.scan(
+            advance, start, (times, lengths, *guide[:3], guide.sizes, increments)
+        )[1]
         cost = jnp.sum(taken**2 / lengths[:, None]) / 2 + goal.of_miss(path[-1] - end)
         if route is not None:
             cost += goal.attraction * jnp.sum(lengths[:, None] * (path - route) ** 2) / 2
@@ -87,7 +105,8 @@ def _guide(
             if stray is not None:
                 curvature += h * goal.attraction * jnp.eye(dim)
                 force -= h * goal.attraction * stray
-            slopes = jax.jacfwd(step, (2, 3))(t, h, x, increment)
+            # With no noise, whose own slope may be unbounded where it vanishes.
+            slopes = jax.jacfwd(step, (2, 3))(t, h, x, 0 * increment)
             flow, kick = (jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes)
             unit = jnp.eye(len(increment))
             lower = jnp.linalg.cholesky(unit + h * kick.T @ curvature @ kick)
@@ -106,7 +125,9 @@ def _guide(
         strays = None if route is None else path[1:] - route
         last = (goal.precision, goal.precision @ (end - path[-1]))
         inputs = (times, lengths, path[:-1], increments, strays)
-        return Guide(path[:-1], *jax.lax.scan(retreat, last, inputs, reverse=True)[1], route=route)
+        means, gains, roots = jax.lax.scan(retreat, last, inputs, reverse=True)[1]
+        sizes = jax.vmap(_sizes, (None, 0, 0))(diffusion, times, path[:-1])
+        return Guide(path[:-1], means, gains, roots, sizes, route)
 
     def improve(state: tuple, _: None) -> tuple[tuple, None]:
         """A path that costs more is dropped, and the next one goes less far."""

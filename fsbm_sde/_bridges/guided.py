@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
-from scipy.special import softmax
 
 from .._arrays.checks import check_finite
 from .._arrays.devices import block_rows, map_blocks, to_devices, to_host
@@ -16,7 +15,7 @@ from .._arrays.types import HostPaths, HostPoints, Indices, Scalar, as_float32, 
 from .._data.keypoints import Keypoints
 from .._data.tracks import resample
 from .._objective.costs import AbstractStateCost
-from .._reference.diffusion import Diffusion, FreeEnds, free_paths
+from .._reference.diffusion import Diffusion, free_paths
 from .._reference.grids import step_grid
 from .._reference.stiffness import steps_needed
 from .._sde.steering import Steering, first_layers
@@ -27,12 +26,11 @@ from .kinds import Ends
 from .steered import MOST_NUMBERS, READINGS, SteeredPaths, whole_readings
 from .steered_paths import KEPT, SIBLINGS, Gradient
 from .steering_descent import PAIRS, train_steering
+from .windings import draw_windings
 
 _BLOCK = 32  # Guides that are found, and then followed, at once.
 _TRAINING_PAIRS, _TRIAL_PAIRS = 512, 96
 _EXAMPLES = 4096
-_WINDINGS, _TURNS = 4, np.arange(-2, 3)
-_EXPLORING = 0.5  # The share of windings that are drawn evenly from the nearest two.
 
 
 class _Examples(NamedTuple):
@@ -89,31 +87,14 @@ class GuidedBridges(eqx.Module):
         self, ends: Ends, rng: np.random.Generator
     ) -> tuple[Float[np.ndarray, "pairs windings dim"], Float[np.ndarray, "pairs windings"]]:
         """Each end with some whole turns added to its angles, and the chance of drawing those."""
-        space, sigma = self.diffusion.space, float(self.diffusion.sigma)
-        if not space.angles:
-            return ends.x1[:, None], np.zeros((len(ends.x1), 1), np.float32)
-        free = FreeEnds.of(self.diffusion, ends.x0, self.solver_steps)
-        x1 = free.means + space.shortest(ends.x1 - free.means)
-        if self.routes is not None:  # They show the way round.
-            turned = ends.x0 + np.diff(self._nearest_routes(ends.x0, x1)[:, [0, -1]], axis=1)[:, 0]
+        space, x1 = self.diffusion.space, ends.x1
+        if space.angles and self.routes is None:
+            return draw_windings(self.diffusion, ends.x0, x1, self.solver_steps, rng)
+        if space.angles:  # The routes show the way round.
+            routes = self._nearest_routes(ends.x0, x1)
+            turned = ends.x0 + routes[:, -1] - routes[:, 0]
             x1 = as_float32(turned + space.shortest(x1 - turned))
-            return x1[:, None], np.zeros((len(x1), 1), np.float32)
-        windings, log_chances = x1[:, None].repeat(_WINDINGS, 1), np.zeros((len(x1), _WINDINGS))
-        for j in space.angles:
-            images = x1[:, j, None] + space.periods[j] * _TURNS
-            squares = (images - free.means[:, j, None]) ** 2
-            likely = softmax(-squares / (2 * max(free.covariance[j, j], sigma**2)), axis=1)
-            # A barrier may make the long way the likelier.
-            is_near = np.abs(images - ends.x0[:, j, None]) < space.periods[j]
-            evenly = np.where(is_near.any(1, keepdims=True), is_near, likely)
-            share = _EXPLORING / len(space.angles)
-            chances = (1 - share) * likely + share * evenly / evenly.sum(1, keepdims=True)
-            lots = (np.arange(_WINDINGS) + rng.random((len(x1), 1))) / _WINDINGS
-            totals = np.cumsum(chances, axis=1)[:, None, :-1]
-            drawn = np.sum(totals <= rng.permuted(lots, axis=1)[..., None], axis=2)
-            windings[..., j] = np.take_along_axis(images, drawn, 1)
-            log_chances += np.log(np.take_along_axis(chances, drawn, 1))
-        return as_float32(windings), as_float32(log_chances)
+        return x1[:, None], np.zeros((len(x1), 1), np.float32)
 
     def _nearest_routes(self, x0: HostPoints, x1: HostPoints) -> HostPaths:
         assert self.routes is not None

@@ -18,7 +18,7 @@ from .._arrays.types import AnyArray, Points, Time
 from .._objective.costs import AbstractStateCost, total_cost
 from .._reference.diffusion import Diffusion
 from .._sde.steering import OUTPUTS, Columns, Features, Steering, bounded, time_features
-from .guide import Goal, Guide
+from .guide import Goal, Guide, noise_ratio
 from .steered_paths import PUSH, TRAINING_SIBLINGS, WIDTH, Gradient, Run, gradient_on, resampled
 
 _FURTHEST = 6.0  # Bounded inputs give bounded gains, so that no path explodes.
@@ -55,8 +55,9 @@ def _steer(
     def of_siblings(guide: Guide) -> Guide:
         return jax.tree.map(lambda table: jnp.repeat(table, siblings, axis=-1), guide)
 
-    def suggested(guide: Guide, x: Columns) -> Features:
-        return guide.means + _times(guide.gains, x - guide.places)
+    def suggested(t: Time, guide: Guide, x: Columns) -> Features:
+        ratios = jax.vmap(noise_ratio, (None, None, 1, 1), -1)(diffusion, t, x, guide.sizes)
+        return ratios * (guide.means + _times(guide.gains, x - guide.places))
 
     def place(x: Columns) -> Features:
         offsets = diffusion.space.embedded(x.T).T - steering.centre[:, None]
@@ -68,7 +69,7 @@ def _steer(
 
     def read(carry: tuple, inputs: tuple[Array, Array, Array, Guide]) -> tuple[tuple, tuple]:
         x, (t, h, _, guide) = carry[0], jax.tree.map(lambda table: table[0], inputs)
-        urge = bounded(suggested(of_siblings(guide), x) / h * jnp.sqrt(1 - t))
+        urge = bounded(suggested(t, of_siblings(guide), x) / h * jnp.sqrt(1 - t))
         miss = bounded((end - x) / diffusion.sigma)
         features = jnp.concatenate([time_features(t, x.shape[1]), place(x), place(end), miss, urge])
         on_guide, on_prior, push, width = jnp.split(steering(features), OUTPUTS)
@@ -78,7 +79,7 @@ def _steer(
         def step(carry: tuple, inputs: tuple[Time, Time, Features, Guide]) -> tuple[tuple, Array]:
             (x, logs, scores), (t, h, noise, guide) = carry, inputs
             guide, prior = of_siblings(guide), each(diffusion.cancelling, t, x)
-            lead = suggested(guide, x) / h
+            lead = suggested(t, guide, x) / h
             control = on_guide * lead + (on_prior - steering.cancelled / 2) * prior + PUSH * push
             # Near the end the guide leaves a path little freedom, and the control has as little.
             whitened = _times(jnp.swapaxes(guide.roots, 0, 1), control) + widening * noise

@@ -31,7 +31,8 @@ def steps(exact_bridges: bool, dim: int, rows: int | None, has_nothing_to_learn:
 
 def bridges(problem: ControlProblem, rows: int, dim: int, exact_bridges: bool) -> Choice:
     if problem.diffusion is not None:
-        return Choice(4096 if dim <= 4 else 2048, "few, since each needs many steered paths")
+        is_cheap = dim <= 4 and not problem.diffusion.space.angles
+        return Choice(4096 if is_cheap else 2048, "few, since each needs many steered paths")
     count = min(max(rows, 8192), 131072)
     if problem.is_brownian and rows < _FEW_ROWS:
         enough = min(max(2**16 // dim, 4 * rows), 8192)
