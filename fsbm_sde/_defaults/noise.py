@@ -48,10 +48,10 @@ def _correlation(
     rng, dim = np.random.default_rng(0), x.shape[1]
     count = int(np.clip(_MOST_NUMBERS // dim**2, 4, _PROBES))
     first, second = x[rng.integers(len(x), size=(2, 2 * count))]
+    # Every other probe lies beyond the samples, where a size may have changed its sign.
+    is_beyond = np.arange(2 * count)[:, None] % 2
     points = first + rng.random((2 * count, 1)) * (second - first)
-    a, b = np.split(
-        points + sizes * rng.standard_normal(points.shape) * rng.random((2 * count, 1)), 2
-    )
+    a, b = np.split(points + is_beyond * sizes * rng.standard_normal(points.shape), 2)
     from_a, ts, centre = rng.random(a.shape) < 0.5, rng.random(count), np.median(x, axis=0)
 
     def covariances(ts: np.ndarray | float, points: np.ndarray) -> np.ndarray:
@@ -69,8 +69,10 @@ def _correlation(
     products = np.sqrt(diagonal(at_a)[:, None] * diagonal(at_a)[..., None])
     pace = covariances(ts, centre)[:, :1, :1] / usual[0, 0]
     crossed = np.where(from_a, diagonal(at_a), diagonal(covariances(t, b)))
+    found, expected = covariances(ts, a), pace * products * correlation
     separates = (
-        _agree(covariances(ts, a), pace * products * correlation, pace * products)
+        _agree(np.abs(found), np.abs(expected), pace * products)
+        and _agree(found[::2], expected[::2], (pace * products)[::2])
         and _agree(diagonal(covariances(t, np.where(from_a, a, b))), crossed, crossed)
         and np.linalg.eigvalsh(correlation)[0] > _LEAST_EIGENVALUE
     )

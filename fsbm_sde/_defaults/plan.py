@@ -368,6 +368,8 @@ def choose(
     expectations = [
         _expectations(case, coupling.ends_on_map, each) for each in coupled or [None, None]
     ]
+    if case.control.diffusion is not None:
+        expectations[1] = expectations[1]._replace(if_undertrained=Cause.UNSTABLE_BACKWARDS)
     plan = Plan(
         problem=problem,
         fitting=parts.fitting(case, pairs, mixtures),

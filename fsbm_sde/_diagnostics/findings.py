@@ -59,6 +59,11 @@ class Cause(enum.Enum):
         "The drift is likely undertrained: raise `steps`, or pass a larger `network`. A strong "
         "prior, cost or guidance may need more `solver_steps` too."
     )
+    UNSTABLE_BACKWARDS = (
+        "Where the prior contracts, its flow backwards is unstable, and the control may be too "
+        "coarse to hold paths on it. Raise `steps` and `bridges`, or add noise to more columns. "
+        "The forward direction is judged apart."
+    )
     NETWORK_SKIPPED = (
         "The network was skipped, since it did not help on validation rows: bring more rows or "
         "fewer columns, or raise `steps`."

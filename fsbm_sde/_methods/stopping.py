@@ -28,7 +28,12 @@ def pairing_change(
     least = ends.shape[1] * float(problem.sigma) ** 2 / simulator.steps
     conditions = None if pairs.conditions is None else pairs.conditions[:_COMPARED_PAIRS]
     moves = problem.space.shortest(simulator.ends(sde, starts, rng, conditions) - ends)
-    return explained_variance(starts, moves) / max(variance, least)
+    if problem.control.diffusion is None:
+        return explained_variance(starts, moves) / max(variance, least)
+    # Columns that differ in kind, as places and velocities do, must each be right.
+    variances = np.maximum(ends.var(0, dtype=np.float64), least / ends.shape[1])
+    seen = problem.space.embedded(starts)
+    return max(explained_variance(seen, moves[:, [j]]) / each for j, each in enumerate(variances))
 
 
 class AbstractStopping(eqx.Module):
