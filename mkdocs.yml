@@ -67,6 +67,7 @@ nav:
       - method.md
       - closed-form.md
       - priors.md
+      - noise.md
       - extending.md
       - images.md
       - saving.md

@@ -3,6 +3,7 @@
     python examples/crowd_navigation.py           # the S-tunnel
     python examples/crowd_navigation.py --v-neck
     python examples/crowd_navigation.py --gsbm    # also GSBM, which pays for obstacles instead
+    python examples/crowd_navigation.py --momentum    # walkers that can only accelerate
 
 It trains from one start, and tests from that and three unseen ones.
 """
@@ -19,6 +20,7 @@ import fsbm_sde as fsbm
 
 TIMES = np.linspace(0, 1, 101)
 CROWD, DRAWS = 1000, 5
+DURATION = 8.0  # Of a walk with momentum.
 
 
 def distance(ends: np.ndarray, goals: np.ndarray) -> float:
@@ -54,12 +56,44 @@ def evaluate(method: str, model: fsbm.Model, task: fsbm.tasks.CrowdTask, folder:
     save(folder / f"{method.lower()}_snapshots.png")
 
 
+def with_momentum(task: fsbm.tasks.CrowdTask, routes: fsbm.Keypoints, folder: Path) -> None:
+    """Each walker has a velocity too, on which alone the noise and the control act."""
+
+    def at_rest(places: np.ndarray, key: jax.Array) -> np.ndarray:
+        return np.hstack([places, jr.normal(key, places.shape)])
+
+    # The routes set out and arrive slowly, as the walkers do.
+    places = np.stack([routes.at(t) for t in (1 - np.cos(np.pi * TIMES)) / 2], axis=1)
+    velocities = np.gradient(places, DURATION * TIMES, axis=1)
+    keys = jr.split(jr.key(3), 7)
+    model, history = fsbm.fit(
+        at_rest(task.source(keys[0], 4000), keys[1]),
+        at_rest(task.target(keys[2], 4000), keys[3]),
+        fsbm.Keypoints.from_paths(np.concatenate([places, velocities], axis=2)),
+        key=keys[4],
+        prior=fsbm.UnderdampedLangevin(temperature=1.0, friction=0.5),
+        duration=DURATION,
+    )
+    print(history)
+
+    starts = at_rest(task.source(jr.key(5), CROWD * DRAWS), keys[5])
+    paths = np.asarray(model.trajectories(starts, DURATION * TIMES, key=keys[6]))[..., :2]
+    goals = task.target(jr.key(4), CROWD * DRAWS)
+    collisions = fsbm.metrics.collision_rate(paths, task.obstacle)
+    print(f"\nWith momentum, W2² is {distance(paths[:, -1], goals):.3f}; {collisions:.1%} collide.")
+    fsbm.plot.trajectories(paths[:CROWD], obstacle=task.obstacle, target=goals[:CROWD])
+    save(folder / "momentum_paths.png")
+    print(f"The picture is in {folder}.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--v-neck", action="store_true", help="in place of the S-tunnel")
-    parser.add_argument("--gsbm", action="store_true", help="run GSBM beside FSBM")
+    variant = parser.add_mutually_exclusive_group()
+    variant.add_argument("--gsbm", action="store_true", help="run GSBM beside FSBM")
+    variant.add_argument("--momentum", action="store_true", help="give the walkers velocities")
     parser.add_argument("--output", type=Path, default=Path("outputs"), help="for the pictures")
     args = parser.parse_args()
     name = "v-neck" if args.v_neck else "s-tunnel"
@@ -71,6 +105,8 @@ def main() -> None:
     task = fsbm.tasks.crowd(name)
     route_key, fit_key = jr.split(jr.key(0))
     routes = task.routes(key=route_key)
+    if args.momentum:
+        return with_momentum(task, routes, folder)
     model, history = fsbm.fit(task.source, task.target, routes, key=fit_key, sigma=task.sigma)
     print(history)
     evaluate("FSBM", model, task, folder)

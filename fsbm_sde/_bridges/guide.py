@@ -27,11 +27,11 @@ class Goal(eqx.Module):
 
     Attributes:
         precision: That of a Gaussian about the pair's end, which the path must meet.
-        attraction: Missing its route by d costs `attraction` × |d|²/2 in each unit of time.
+        attraction: A column that misses its route by d costs its `attraction` × d²/2 in unit time.
     """
 
     precision: Float[AnyArray, "dim dim"]
-    attraction: Scalar
+    attraction: Point
 
     def of_miss(self, miss: Point) -> Scalar:
         return miss @ self.precision @ miss / 2
@@ -75,7 +75,7 @@ def _guide(
     example: tuple[Path, Float[Array, "steps channels"]],
     route: Float[Array, "steps dim"] | None,
 ) -> Guide:
-    times, lengths, dim = grid[:-1], jnp.diff(grid), len(start)
+    times, lengths = grid[:-1], jnp.diff(grid)
 
     def step(t: Time, h: Time, x: Point, increment: Increment) -> Point:
         return diffusion.step(t, h, x, increment - cancelled * h * diffusion.cancelling(t, x))
@@ -94,7 +94,7 @@ def _guide(
         )[1]
         cost = jnp.sum(taken**2 / lengths[:, None]) / 2 + goal.of_miss(path[-1] - end)
         if route is not None:
-            cost += goal.attraction * jnp.sum(lengths[:, None] * (path - route) ** 2) / 2
+            cost += lengths @ (path - route) ** 2 @ goal.attraction / 2
         return jnp.concatenate([start[None], path]), taken, cost
 
     def linearised(path: Path, increments: Array) -> Guide:
@@ -103,7 +103,7 @@ def _guide(
         def retreat(to_go: tuple[Array, Point], inputs: tuple) -> tuple[tuple, tuple]:
             (curvature, force), (t, h, x, increment, stray) = to_go, inputs
             if stray is not None:
-                curvature += h * goal.attraction * jnp.eye(dim)
+                curvature += h * jnp.diag(goal.attraction)
                 force -= h * goal.attraction * stray
             # With no noise, whose own slope may be unbounded where it vanishes.
             slopes = jax.jacfwd(step, (2, 3))(t, h, x, 0 * increment)

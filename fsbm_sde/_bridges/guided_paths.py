@@ -65,7 +65,7 @@ def _steer(
 
     def cost(t: Time, x: Columns, route: Columns | None) -> Float[Array, " n"]:
         paid = each(lambda t, y: total_cost(course.costs, t, y), t, x) / diffusion.sigma**2
-        return paid if route is None else paid + goal.attraction * jnp.sum((x - route) ** 2, 0) / 2
+        return paid if route is None else paid + goal.attraction @ (x - route) ** 2 / 2
 
     def read(carry: tuple, inputs: tuple[Array, Array, Array, Guide]) -> tuple[tuple, tuple]:
         x, (t, h, _, guide) = carry[0], jax.tree.map(lambda table: table[0], inputs)

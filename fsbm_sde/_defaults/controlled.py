@@ -4,7 +4,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from .._arrays.types import as_float32, scalar
+from .._arrays.types import as_float32
 from .._bridges.guide import Goal
 from .._bridges.guided import GuidedBridges
 from .._matching.averaging import AveragedDescent
@@ -33,9 +33,15 @@ def _goal(case: Case, diffusion: Diffusion) -> Goal:
     least = (_LEAST_MISS * sigma) ** 2 * np.eye(case.dim)
     spreads = (np.cov(target.T, ddof=0).reshape(free.shape), free)
     precision = sum(np.linalg.inv(_MISS**2 * spread + least) for spread in spreads)
-    guidance = getattr(case.control.objective, "guidance", None)
-    strength = guidance._strength(case.dim) if isinstance(guidance, DistanceGuidance) else 0
-    return Goal(as_float32(precision), scalar(4 * strength / sigma**2))
+    guidance, attraction = getattr(case.control.objective, "guidance", None), np.zeros(case.dim)
+    if isinstance(guidance, DistanceGuidance):
+        # The cost 2G draws a Brownian path back at this rate. Each column's distance counts in the
+        # noise that reaches it so soon, which gives a column without noise the same rate.
+        rate = max(2 * float(guidance._strength(case.dim)) ** 0.5, 1.0)
+        soon = np.diag(FreeEnds.of(diffusion, starts, case.steps_for_prior, 1 / rate).covariance)
+        pull = 4 * float(guidance._strength(case.dim)) / rate
+        attraction = np.where(soon > 0, pull / (soon + (_LEAST_MISS * sigma) ** 2), 0)
+    return Goal(as_float32(precision), as_float32(attraction))
 
 
 def guided_bridges(case: Case, diffusion: Diffusion, mesh: Mesh | None) -> GuidedBridges:

@@ -80,10 +80,13 @@ def _feedback(
 
 
 def _arrivals(ends: HostPoints, diffusion: Diffusion) -> Float[np.ndarray, "2 dim"]:
-    """A box about the ends, which an angle cannot leave."""
-    margin = _BEYOND * (np.ptp(ends, axis=0) + diffusion.sigma)
-    margin = np.where(diffusion.space.periods > 0, np.inf, margin)
-    return as_float32([ends.min(0) - margin, ends.max(0) + margin])
+    """The centre of a box about the ends, and its half width."""
+    space = diffusion.space
+    middle = space.located(space.embedded(ends).mean(0, keepdims=True))
+    offsets = space.shortest(ends - middle)
+    low, high = offsets.min(0), offsets.max(0)
+    reach = (high - low) / 2 + _BEYOND * (high - low + diffusion.sigma)
+    return as_float32([middle[0] + (low + high) / 2, reach])
 
 
 class _Residuals(AbstractIncrements):

@@ -181,8 +181,8 @@ class FreeEnds(NamedTuple):
     covariance: Float[np.ndarray, "dim dim"]
 
     @classmethod
-    def of(cls, diffusion: Diffusion, x: HostPoints, steps: int) -> "FreeEnds":
-        grid, loop = step_grid(steps), _free_ends.used_for("seconds")
+    def of(cls, diffusion: Diffusion, x: HostPoints, steps: int, until: float = 1.0) -> "FreeEnds":
+        grid, loop = until * step_grid(steps), _free_ends.used_for("seconds")
         ends = map_blocks(
             lambda block, key: loop(diffusion, block, grid, key),
             x,

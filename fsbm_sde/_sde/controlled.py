@@ -80,7 +80,7 @@ class ControlledDrift(AbstractDrift):
         diffusion: A model keeps it without its prior and its noise, which each simulation makes
             anew from the user's own.
         centre: The paths' mean place over all times; and `scale`, their standard deviation.
-        arrivals: The least and the greatest end that a path may have. See `redrawn`.
+        arrivals: The centre and the half width of the box in which paths end. See `redrawn`.
         solver_steps: The solver's steps that the prior's stiffness needs.
     """
 
@@ -133,7 +133,10 @@ class ControlledDrift(AbstractDrift):
 
         def again(paths: Paths, is_lost: Array, key: PRNGKeyArray) -> tuple[Paths, Array]:
             new, ends = solve(key)
-            arrives = (self.arrivals[:1] <= ends) & (ends <= self.arrivals[1:])
+            arrives = (
+                jnp.abs(self.diffusion.space.shortest(ends - self.arrivals[:1]))
+                <= self.arrivals[1:]
+            )
             return jnp.where(is_lost[:, None, None], new, paths), is_lost & ~arrives.all(1)
 
         def attempt(state: tuple[Paths, Array], key: PRNGKeyArray) -> tuple[tuple, None]:

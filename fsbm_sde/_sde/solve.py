@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import lineax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays.types import AnyArray, Points, Sigma, Time, array_module, is_traced
 from .._reference.diffusion import Diffusion
@@ -21,7 +21,7 @@ _Carry = tuple[Points, PyTree, Float[Array, "rows n dim"]]
 
 
 class PredictorCorrector(diffrax.AbstractItoSolver):
-    """Heun's step for the drift and Euler's for the noise (Kloeden and Platen 1992, section 15.5).
+    """Heun's step for the drift and Euler's for the noise.
 
     It converges to Itô's solution whatever the noise.
     """
@@ -106,7 +106,33 @@ SOLVERS: dict[str, type[diffrax.AbstractSolver]] = {
         diffrax.SRA1,
     )
 }
+_TINY_STEP = 1e-3
 _ADDITIVE = ("SEA", "ShARK", "SRA1")
+
+
+def _has_still_column(diffusion: Diffusion, x: Points) -> Bool[Array, "n 1 1"]:
+    g = jax.vmap(diffusion.matrix, (None, 0))(jnp.float32(0.5), x)
+    return jnp.any(jnp.all(g == 0, axis=2, keepdims=True), axis=1, keepdims=True)
+
+
+def _mean_over_steps(
+    draws: Float[Array, "n _wanted channels"],
+    roots: Float[Array, "1 _wanted 1"],
+    edges: Int[Array, " _edges"],
+    lengths: Float[Array, " steps"],
+    key: PRNGKeyArray,
+) -> Float[Array, "n steps channels"]:
+    """The mean height of a Brownian motion above its chord, between some of the times it was drawn.
+
+    It moves by `roots * draws` to each time. `edges` are the steps' first times, then their last.
+    """
+    moves, unseen = roots * draws, jr.normal(jr.fold_in(key, 1), draws.shape, draws.dtype)
+    motion = jnp.cumsum(moves, axis=1)
+    areas = jnp.cumsum(roots**2 * (motion - moves / 2 + roots * unseen / 12**0.5), axis=1)
+    (first, last), (low, high) = (jnp.split(a[:, edges], 2, axis=1) for a in (areas, motion))
+    lengths = lengths[None, :, None]
+    # Rounding would swamp the area of a tiny step, which is negligible anyway.
+    return jnp.where(lengths > _TINY_STEP, (last - first) / lengths - (low + high) / 2, 0)
 
 
 class Readout(eqx.Module):
@@ -154,6 +180,11 @@ class Readout(eqx.Module):
         places = jnp.searchsorted(ordered, wanted, method="scan_unrolled")
         motion = jnp.cumsum(steps * draws, axis=1)[:, places]
         pinned = motion[:, len(edges) :] - line(motion[:, : len(edges)])
+        if isinstance(noise, Diffusion):
+            # A column without noise integrates the others, and its solve saw no area under these.
+            areas = _mean_over_steps(draws, steps, places[: len(edges)], after - before, key)
+            bump = jnp.where(_has_still_column(noise, solved[:, 0]), 6 * share * (1 - share), 0)
+            pinned -= bump * areas
         kicks = jax.vmap(driven.kicks, (0, 1, 1), 1)(before, solved[:, : len(before)], pinned)
         return driven.confined(line(solved) + kicks)
 

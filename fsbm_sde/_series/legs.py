@@ -68,7 +68,7 @@ def _with_one_shape(states: list[State]) -> list[State]:
 
     def old(state: State) -> Structure | None:
         parts = jax.tree.leaves(state._plan.fitting, is_leaf=_is_matching)
-        return next(filter(_is_matching, parts)).structure
+        return next((part.structure for part in parts if _is_matching(part)), None)
 
     def with_structure(state: State, new: Structure | None) -> State:
         fitting = jax.tree.map(

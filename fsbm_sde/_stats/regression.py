@@ -231,7 +231,7 @@ def column_shares(
     return shares.clip(0, 1).astype(np.float32)
 
 
-def explained_variance(x: HostPoints, values: HostPoints) -> float:
+def explained_variance(x: HostPoints, values: Float[np.ndarray, "_rows _columns"]) -> float:
     """The total variance of E[values | x], as far as a linear map and a few wide bumps capture it.
 
     What noise alone could explain, within two standard errors, does not count.

@@ -79,7 +79,7 @@ def _check_momentum(model, x):
         ts = np.linspace(0, 3, 301)
         paths = np.asarray(model.trajectories(starts, ts, key=KEY, direction=sde.direction))
         moved = np.trapezoid(paths[..., 1], ts)
-        np.testing.assert_allclose(paths[:, -1, 0] - paths[:, 0, 0], moved, atol=0.04)
+        np.testing.assert_allclose(paths[:, -1, 0] - paths[:, 0, 0], moved, atol=0.02)
         control = sde.control(1.5, jnp.array([0.1, 0.8]))
         assert abs(control[0]) < 1e-5 < abs(control[1])
     assert_alike(
@@ -132,7 +132,7 @@ def test_routes_lead_walkers_with_momentum_and_a_checkpoint_resumes(tmp_path):
     assert model.trajectories(sides[0], [0.5], key=KEY)[:, 0, 0].mean() > 1
     resumed, _ = fsbm.fit(*sides, routes, **QUICK, **options, checkpoint=tmp_path / "fit")
     np.testing.assert_array_equal(*(m.transport(sides[0], key=KEY) for m in (model, resumed)))
-    with pytest.raises(ValueError, match="differs in `sigma`"):
+    with pytest.raises(ValueError, match="differs in `prior`, `sigma`"):
         hotter = fsbm.UnderdampedLangevin(temperature=0.6)
         fsbm.fit(*sides, routes, **QUICK, prior=hotter, checkpoint=tmp_path / "fit")
 

@@ -7,7 +7,7 @@ import pytest
 
 import fsbm_sde as fsbm
 
-from .format_10 import make, make_steered
+from .format_10 import make, make_noises, make_steered
 
 each_file = pytest.mark.parametrize("name", make.DATA)
 
@@ -25,6 +25,14 @@ def test_a_steered_file_still_gives_its_samples():
     model = fsbm.load(make_steered.FILE, prior=make_steered.OPTIONS["prior"])
     expected = json.loads(make_steered.FILE.with_suffix(".json").read_text())
     np.testing.assert_allclose(make_steered.outputs(model), expected, atol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", make_noises.OPTIONS)
+def test_a_file_with_another_noise_still_gives_its_samples(name):
+    model = fsbm.load(make.FOLDER / f"{name}.fsbm", **make_noises.CODE[name])
+    expected = json.loads((make.FOLDER / "noises.json").read_text())[name]
+    np.testing.assert_allclose(make_noises.outputs(model), expected, atol=1e-2)
 
 
 def test_a_file_still_knows_where_its_rows_lay():

@@ -69,6 +69,14 @@ def test_langevins_priors_reach_their_equilibrium():
     np.testing.assert_allclose(np.cov(x.T), np.diag([0.25, 1]), atol=0.05)
 
 
+def test_a_position_follows_its_velocity_between_the_solvers_steps():
+    ts, prior = np.linspace(0, 1, 401), fsbm.UnderdampedLangevin(temperature=50.0, friction=0.01)
+    paths = np.asarray(fsbm.simulate(prior, ONES[:256], ts, key=KEY, solver_steps=8))
+    moved = np.trapezoid(paths[..., 1], ts)
+    np.testing.assert_allclose(paths[:, -1, 0] - 1, moved, atol=0.006)
+    assert np.sum(np.diff(paths[..., 1]) ** 2, axis=1).mean() == pytest.approx(1, rel=0.05)
+
+
 def test_the_noises_of_a_sum_add_and_a_factor_scales_only_the_drift():
     prior = 0 * fsbm.VariancePreserving(0.0, 4.0) + 0 * fsbm.VariancePreserving(1.0, 1.0)
     x = ends(prior + (lambda t, x: jnp.ones_like(x)))
