@@ -119,16 +119,8 @@ class GuidedBridges(eqx.Module):
             shifts = (1 - t) * (x0 - paths[:, 0])[:, None] + t * (x1 - paths[:, -1])[:, None]
             routes = as_float32(resample(paths, np.asarray(self.routes.ts), grid[1:]) + shifts)
         loop = guides_for.used_for("seconds")
-        return loop(
-            self.diffusion,
-            self.goal,
-            cancelled,
-            grid,
-            x0,
-            x1,
-            examples.like(x0, x1),
-            routes,
-        )
+        alike = examples.like(x0, x1)
+        return loop(self.diffusion, self.goal, cancelled, grid, x0, x1, alike, routes)
 
     def _course(self, steps: int) -> GuidedCourse:
         grid = step_grid(steps)

@@ -4,6 +4,8 @@ These are guided proposals (Schauer, van der Meulen and van Zanten 2017), with t
 loss of `steered_paths`. A path is recorded with its Brownian increments.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays.compilation import HotLoop
 from .._arrays.devices import replicate, shard_rows
-from .._arrays.types import AnyArray, Points, Time
+from .._arrays.types import AnyArray, Point, Points, Time
 from .._objective.costs import AbstractStateCost, total_cost
 from .._reference.diffusion import Diffusion
 from .._sde.steering import OUTPUTS, Columns, Features, Steering, bounded, time_features
@@ -49,7 +51,7 @@ def _steer(
     diffusion, goal, channels = course.diffusion, course.goal, guides.means.shape[-1]
     start, end = (jnp.repeat(x.T, siblings, axis=1) for x in (guides.places[:, 0], x1))
 
-    def each(function, t: Time, x: Columns) -> Features:  # pyright: ignore[reportMissingParameterType]
+    def each(function: Callable[[Time, Point], Array], t: Time, x: Columns) -> Features:
         return jax.vmap(function, (None, 1), -1)(t, x)
 
     def of_siblings(guide: Guide) -> Guide:

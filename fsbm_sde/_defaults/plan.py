@@ -369,7 +369,8 @@ def choose(
         _expectations(case, coupling.ends_on_map, each) for each in coupled or [None, None]
     ]
     if case.control.diffusion is not None:
-        expectations[1] = expectations[1]._replace(if_undertrained=Cause.UNSTABLE_BACKWARDS)
+        cause = Cause.UNSTABLE_BACKWARDS
+        expectations[1] = expectations[1]._replace(if_undertrained=cause, if_off_bridge=cause)
     plan = Plan(
         problem=problem,
         fitting=parts.fitting(case, pairs, mixtures),

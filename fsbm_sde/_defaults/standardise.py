@@ -38,7 +38,8 @@ from .conditions import (
 )
 from .dataset import Dataset
 from .options import Choice, Choices, Request
-from .reference import Setting, standard_reference
+from .reference import standard_reference
+from .setting import Setting
 from .units import PerColumn, Standardisation, choose_units, moves_freely, own_scales
 
 _LEAST_ROWS, _MOST_ROWS_A_COLUMN, _MOST_ROWS = 8, 4, 256  # Of sides that may borrow rows.
@@ -122,7 +123,7 @@ def _setting(data: Dataset, request: Request, x0: HostPoints, x1: HostPoints) ->
     return Setting(request, prior, x0, x1, known, data.columns[0], angles, cuts)
 
 
-def _units(setting: Setting, choices: Choices) -> Standardisation:
+def _units(setting: Setting, choices: Choices, is_leg: bool) -> Standardisation:
     """For sides of one width."""
     request, duration = setting.request, setting.request.duration
     given = choose_units(request, setting.source, setting.target, setting.keypoints, setting.names)
@@ -133,14 +134,16 @@ def _units(setting: Setting, choices: Choices) -> Standardisation:
             given = given._replace(sigma=cast(float, given.sigma) * duration**0.5)
     elif duration is not None:
         given = noise_on_leg(given, 0, duration)
-    return standard_reference(setting, given, not choices.kept or "steered" in choices.kept)
+    # Steering would have no use for a bend, for a network of the usual size, or for older rounds.
+    is_fresh = not choices.kept or "steered" in choices.kept
+    return standard_reference(setting, given, is_fresh and not is_leg and request.network is None)
 
 
-def _rescaled(data: Dataset, choices: Choices) -> Inputs:
+def _rescaled(data: Dataset, choices: Choices, is_leg: bool) -> Inputs:
     sides, request = _marginals(data), choices.request
     x0, x1, scales = sides[0].unweighted(), sides[1].unweighted(), None
     if x0.shape[1] == x1.shape[1]:
-        units = _units(_setting(data, request, x0, x1), choices)
+        units = _units(_setting(data, request, x0, x1), choices, is_leg)
         initial = terminal = units.coordinates
         if data.angles is not None:
             initial = dataclasses.replace(terminal, lows=data.angles.lows[0])
@@ -261,7 +264,7 @@ def _grouped(inputs: Inputs, keeps_clusters: bool) -> Inputs:
 
 
 def standardise(data: Dataset, choices: Choices, is_leg: bool) -> Inputs:
-    inputs, request = _rescaled(data, choices), choices.request
+    inputs, request = _rescaled(data, choices, is_leg), choices.request
     (source, target), keypoints = inputs.sides, inputs.keypoints
     if keypoints is not None:
         rows = source.rows[: len(data.samples[0])] if source.weights is None else source.own_rows

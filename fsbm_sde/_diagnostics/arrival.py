@@ -95,6 +95,7 @@ class Expectations(NamedTuple):
         if_drowned: The cause of a column that is too wide for its noise.
         if_missed: The cause of any miss, if the method tells it.
         if_undertrained: The cause of a network's miss otherwise.
+        if_off_bridge: The cause of a large gap, if this direction has one of its own.
     """
 
     coupling: tuple[Indices, Indices] | None = None
@@ -105,6 +106,7 @@ class Expectations(NamedTuple):
     if_drowned: Cause = Cause.DEFAULT_SIGMA_DROWNS
     if_missed: Cause | None = None
     if_undertrained: Cause = Cause.UNDERTRAINED
+    if_off_bridge: Cause | None = None
 
 
 class Trial(NamedTuple):

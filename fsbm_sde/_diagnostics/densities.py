@@ -107,8 +107,8 @@ def controlled_log_densities(
 
     def rates(
         s: Time, x: Point, probe: Increment, frame: AbstractFrame
-    ) -> tuple[Increment, Scalar]:
-        """L grows by the first times the Brownian increment, and the second times the time."""
+    ) -> tuple[Increment, Scalar, Increment]:
+        """L's growth with the Brownian increment, its growth with the time, and the control."""
 
         def flows(y: Point) -> Float[Array, "dim _fields"]:
             plain = diffusion.drift(s, y) - diffusion.noise_drift(s, y) / 2  # Stratonovich's.
@@ -118,7 +118,7 @@ def controlled_log_densities(
         u, change = jax.jvp(lambda y: drift.control(s, y, frame), (x,), (along,))
         growth = jnp.nan_to_num(jnp.einsum("iki->k", jax.jacfwd(flows)(x))) * (diffusion.sign < 0)
         paid = total_cost(costs, diffusion.forward_time(s), x) / diffusion.sigma**2
-        return u - growth[1:], paid - growth[0] - (u @ u + change @ probe) / 2, u  # pyright: ignore[reportReturnType]
+        return u - growth[1:], paid - growth[0] - (u @ u + change @ probe) / 2, u
 
     def advance(x: Points, inputs: tuple[Time, Time, Array]) -> tuple[Points, tuple[Array, ...]]:
         s, h, noise = inputs

@@ -168,7 +168,7 @@ def _inspect(state: State, direction: Direction) -> tuple[Arrival, list[Symptom]
     symptoms, gap = [*arrival_symptoms(trial, measured, names), *long_moves(trial)], None
     if plan.cause_of_gap is not None:
         gap = measure_gap(problem, sde, trial.simulator, rng)
-        values, cause = {"nats": gap.nats}, plan.cause_of_gap
+        values, cause = {"nats": gap.nats}, trial.expected.if_off_bridge or plan.cause_of_gap
         symptoms += [Symptom(Sign.LARGE_GAP, cause, values, direction)] * gap.is_large
     arrival = Arrival(
         direction=direction,

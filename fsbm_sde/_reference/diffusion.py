@@ -122,7 +122,7 @@ class Diffusion(eqx.Module):
 def stays_positive(prior: AbstractPrior, noise: AbstractNoise, x: Points) -> Bool[Array, " dim"]:
     """The columns in which no row is negative, and at whose zero only an upward drift is left."""
     some, ts = x[:_SIBLINGS], jnp.linspace(0, 1, len(x[:_SIBLINGS]), dtype=jnp.float32)
-    usual = jnp.nanmean(jnp.sum(jax.vmap(noise)(ts, some) ** 2, axis=2), axis=0)
+    usual = jnp.nanmean(jnp.sum(jax.vmap(noise)(ts, some + (some == 0)) ** 2, axis=2), axis=0)
 
     def keeps_off_zero(column: Array) -> Array:
         edge = some.at[:, column].set(0)

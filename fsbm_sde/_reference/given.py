@@ -25,7 +25,7 @@ SDELike: TypeAlias = "PriorLike | diffrax.AbstractTerm"
 _EXAMPLE = "`MultiTerm(ODETerm(drift), ControlTerm(diffusion, brownian))`"
 
 
-class _Drifts(eqx.Module):
+class ODETerms(eqx.Module):
     """The sum of the vector fields of some `ODETerm`s."""
 
     fields: tuple[Callable[..., Point], ...]
@@ -36,10 +36,10 @@ class _Drifts(eqx.Module):
         return sum(drifts, jnp.zeros_like(x))
 
 
-class _Terms(AbstractDiffusionPrior):
+class DiffraxTerms(AbstractDiffusionPrior):
     """`shapes` are all that is kept of the Brownian motions: each simulation draws its own."""
 
-    function: _Drifts
+    function: ODETerms
     fields: tuple[Callable[..., Any], ...]
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
@@ -86,8 +86,8 @@ def _from_terms(terms: diffrax.AbstractTerm) -> PriorLike:
         else:
             fields.append(term.vector_field)
             shapes.append(shape)
-    drift = _Drifts(tuple(drifts))
-    return _Terms(drift, tuple(fields), tuple(shapes)) if fields else drift
+    drift = ODETerms(tuple(drifts))
+    return DiffraxTerms(drift, tuple(fields), tuple(shapes)) if fields else drift
 
 
 def read_sde(prior: Any, sigma: Any) -> tuple[Any, Any]:

@@ -125,8 +125,6 @@ def noise_sizes(noise: AbstractNoise, x: HostPoints) -> Float[np.ndarray, " dim"
             f"The noise is not finite at the sample {point}, so no path can pass there. Drop the "
             "samples that lie outside the SDE's domain, or make `sigma` finite at them."
         )
-    if not variances.any():
-        raise ValueError("`sigma` is 0 at all samples. A bridge needs noise in some column.")
     return np.sqrt(variances.mean(0))
 
 

@@ -140,4 +140,6 @@ def _usual_steps(prior: AbstractPrior, x: Points, noise: Sigma | Diffusion, leng
     if is_traced(prior, x, noise, length) or depends_on_population(prior):
         return _LEAST_STEPS
     sizes = noise_sizes(noise.noise, np.asarray(x)) if isinstance(noise, Diffusion) else noise
+    if not np.any(sizes):  # The paths set out where the noise vanishes.
+        return _LEAST_STEPS
     return max(steps_needed(on_leg(prior, 0, float(length)), np.asarray(x), sizes), _LEAST_STEPS)

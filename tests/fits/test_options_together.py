@@ -40,6 +40,7 @@ OPTIONS = {
     "weights": {"weights": (1 + 3.0 * IS_HEAVY, None)},
     "conditions": {"conditions": (LABELS, LABELS)},
     "shares": {"shares": "source"},
+    "periods": {"periods": [600, None]},
     "snapshots": {},
 }
 REFUSED = {
@@ -94,6 +95,9 @@ def assert_takes_effect(name, state):
             assert len(i) and np.array_equal(LABELS[i], LABELS[j])
         case "shares":
             assert np.mean(IS_UPPER[0, i] == IS_UPPER[1, j]) > 0.97
+        case "periods":
+            standard = plan.units.coordinates.standard
+            np.testing.assert_allclose(standard(x + np.float32([600, 0])), standard(x), atol=1e-3)
         case "snapshots":
             assert state.model.sigma.shape == (2,) and not state.history.rounds
 
