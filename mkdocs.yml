@@ -54,6 +54,7 @@ nav:
       - tutorials/crowd.md
       - tutorials/recorded-routes.md
       - tutorials/prior.md
+      - tutorials/learning.md
       - tutorials/transition-paths.md
       - tutorials/objective.md
       - tutorials/digits.md
@@ -68,6 +69,7 @@ nav:
       - closed-form.md
       - priors.md
       - noise.md
+      - learning.md
       - extending.md
       - images.md
       - saving.md

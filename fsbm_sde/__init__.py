@@ -41,6 +41,7 @@ from ._sde.guided import GuidedSDE
 from ._sde.networks import ResidualMLP
 from ._sde.uncontrolled import simulate
 from ._series.fit import fit_snapshots
+from ._series.learn import LearnedPrior, learn_prior
 
 __all__ = [
     "AbstractCoupling",
@@ -77,6 +78,7 @@ __all__ = [
     "LabelShares",
     "Lagrangian",
     "LearnedCoupling",
+    "LearnedPrior",
     "LightSB",
     "Model",
     "ObstacleCost",
@@ -101,6 +103,7 @@ __all__ = [
     "fit_snapshots",
     "init",
     "latent",
+    "learn_prior",
     "load",
     "matching_loss",
     "metrics",

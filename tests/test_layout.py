@@ -19,7 +19,7 @@ LAYERS = [
     {"_stats"},
     {"_data"},
     {"_reference"},
-    {"_objective", "_sde", "_pairing"},
+    {"_objective", "_sde", "_pairing", "_dynamics"},
     {"_problem", "_mixture"},
     {"_bridges", "_diagnostics"},
     {"_coupling", "_matching", "_model"},

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse.linalg import aslinearoperator
 
-from .._arrays.types import HostPaths, HostPoints, HostTimes
+from .._arrays.types import HostPaths, HostPoints, HostTimes, Indices
 from .._data.keypoints import Keypoints
 from .._data.routes import SCORED_TIMES, NeighbourKernel, RouteSupport, at_scored_times
 from .._data.tracks import resample
@@ -38,11 +38,16 @@ class Following(NamedTuple):
     fade: float
 
 
-def distinct_routes(routes: Keypoints, most: int, rng: np.random.Generator) -> Keypoints:
+def distinct_rows(routes: Keypoints, most: int, rng: np.random.Generator) -> Indices:
     """At most so many routes, shuffled. A repeated one would vouch for itself when left out."""
     paths = np.asarray(routes.paths)
     _, rows = np.unique(paths.reshape(len(paths), -1), axis=0, return_index=True)
-    return Keypoints(paths[rng.permutation(rows)[:most]], np.asarray(routes.ts), are_routes=True)
+    return rng.permutation(rows)[:most]
+
+
+def distinct_routes(routes: Keypoints, most: int, rng: np.random.Generator) -> Keypoints:
+    paths = np.asarray(routes.paths)[distinct_rows(routes, most, rng)]
+    return Keypoints(paths, np.asarray(routes.ts), are_routes=True)
 
 
 def _few(routes: int) -> int:

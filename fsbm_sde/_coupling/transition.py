@@ -15,6 +15,16 @@ _BLUR = 0.05  # Of the cost's contrast. A sharper plan takes Sinkhorn's iteratio
 _LEAST_SPREAD = 0.01  # Of the noise. Some directions may have none.
 
 
+def gaussian_plan(free: FreeEnds, y: HostPoints, space: StateSpace, sigma: float) -> Matrix:
+    """The log of the entropic plan from the starts of these `free` ends to the rows `y`."""
+    covariance = free.covariance + (_LEAST_SPREAD * sigma) ** 2 * np.eye(y.shape[1])
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T.astype(np.float32)
+    misses = (space.shortest(y - mean[None]) for mean in as_float32(free.means))
+    cost = np.array([np.sum((miss @ whitening) ** 2, axis=1) / 2 for miss in misses], float)
+    cost -= cost.mean(0) + cost.mean(1, keepdims=True) - cost.mean()
+    return log_plan(cost, max(1.0, _BLUR * float(cost.std())))
+
+
 class TransitionCoupling(AbstractCoupling):
     """Entropic transport under a Gaussian with the moments of the prior's own paths.
 
@@ -36,19 +46,12 @@ class TransitionCoupling(AbstractCoupling):
         count: int,
         key: PRNGKeyArray,
     ) -> tuple[Indices, Indices]:
-        rng, space, dim = host_rng(key), self.diffusion.space, source.shape[1]
+        rng, space = host_rng(key), self.diffusion.space
         used = [rng.permutation(len(x))[: max(count, self.block)] for x in (source, target)]
         free, y = FreeEnds.of(self.diffusion, source[used[0]], self.steps), target[used[1]]
-        covariance = free.covariance + (_LEAST_SPREAD * sigma) ** 2 * np.eye(dim)
-        whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T.astype(np.float32)
 
         def plan(rows: Indices, columns: Indices) -> Matrix:
-            misses = (
-                space.shortest(y[columns] - mean[None]) for mean in as_float32(free.means[rows])
-            )
-            cost = np.array([np.sum((miss @ whitening) ** 2, axis=1) / 2 for miss in misses], float)
-            cost -= cost.mean(0) + cost.mean(1, keepdims=True) - cost.mean()
-            return log_plan(cost, max(1.0, _BLUR * float(cost.std())))
+            return gaussian_plan(free._replace(means=free.means[rows]), y[columns], space, sigma)
 
         i, j = draw_from_plans(plan, (len(free.means), len(y)), count, rng, self.block)
         return used[0][i], used[1][j]

@@ -23,7 +23,7 @@ from .._sde.router import AbstractRouter
 from .adapters import objective_on_leg, standard_objective
 from .options import Choice, Choices, Request
 from .pairs import PairTrial
-from .route_trial import try_routes
+from .route_trial import RouteTrial, try_routes
 from .small_moves import moves_are_small
 from .standardise import Inputs
 from .units import Standardisation, moves_freely, routed_sigma, usual_sigma
@@ -32,7 +32,7 @@ KINDS = {kind.kind: kind for kind in (Markov, Anchored, Remainder, AbstractRoute
 
 
 class DriftChoice(NamedTuple):
-    """The kind of drift, its sigma, and the scores of any trial on left-out routes.
+    """The kind of drift, its sigma, and any trial on left-out routes.
 
     Attributes:
         displaces: Whether samples repeat the keypoints' moves, in place of meeting real rows.
@@ -40,7 +40,7 @@ class DriftChoice(NamedTuple):
 
     kind: Choice
     sigma: Choice
-    route_trial: dict[str, float] | None = None
+    route_trial: RouteTrial | None = None
     displaces: bool = False
 
 
@@ -87,11 +87,11 @@ def _drift_for_routes(
     gain = trial.scores["markov"] - trial.scores["routed"]
     if gain > routed.value * (routes.paths.shape[2] / 6) ** 0.5:
         kind = Choice(AbstractRouter, "it predicts left-out routes better than a Markov drift")
-        return DriftChoice(kind, routed, trial.scores, trial.displaces)
+        return DriftChoice(kind, routed, trial, trial.displaces)
     reason = "memory would gain less than sigma scatters a path"
     kind = Choice(Markov, reason if gain > 0 else "it predicts left-out routes best")
     tuned = Choice(trial.markov_sigma, "the best of three on left-out routes")
-    return DriftChoice(kind, tuned, trial.scores)
+    return DriftChoice(kind, tuned, trial)
 
 
 def _kind_for_pairs(
@@ -194,7 +194,7 @@ class Case(NamedTuple):
     names: dict[str, str | None]
     drift: type[AbstractAnchoring]
     displaces: bool
-    route_trial: dict[str, float] | None
+    route_trial: RouteTrial | None
     linearity: Linearity
     steps_for_prior: int
 

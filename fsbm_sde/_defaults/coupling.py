@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays.random import next_key
 from .._arrays.types import HostPoints, Indices
 from .._bridges.kinds import SplineBridges
+from .._coupling.along_prior import AlongPrior, left_out_errors
 from .._coupling.base import AbstractCoupling, IndependentCoupling
 from .._coupling.entropic import EntropicCoupling, GuidedCoupling
 from .._coupling.known_pairs import couple_with_known, regress_ends
@@ -19,10 +20,13 @@ from .._coupling.transition import EmbeddedCoupling, TransitionCoupling
 from .._data.keypoints import Keypoints, reversed_in_time
 from .._objective.lagrangian import without_crowd_costs
 from .._pairing.paired_regression import PairedRegression
+from .._reference.population import depends_on_population
+from .._reference.priors import Brownian
 from .._reference.space import StateSpace
 from .._sde.anchoring import Anchored, Markov, Remainder
 from .._sde.router import AbstractRouter
 from .._stats.distances import BLOCK, spread
+from .._stats.paired import is_clearly_above
 from . import sizes
 from .adapters import standard_coupling
 from .bridges import ChosenBridges
@@ -167,12 +171,30 @@ def _on_circles(coupling: AbstractCoupling, space: StateSpace) -> AbstractCoupli
     return EmbeddedCoupling(coupling, space) if space.angles and is_ours else coupling
 
 
+def _along_prior(case: Case) -> AlongPrior | None:
+    """If the keypoints' ends are better foretold from where the prior takes their starts."""
+    control, known = case.control, case.control.keypoints
+    is_free = case.request.coupling is None and case.request.shares is None and not case.has_groups
+    has_flow = type(control.prior) is not Brownian and not depends_on_population(control.prior)
+    if known is None or not (is_free and has_flow and (control.has_routes or case.follows_pairs)):
+        return None
+    space = case.inputs.units.space or StateSpace.euclidean(case.dim)
+    learned = _on_circles(LearnedCoupling(refits=int(not control.has_routes)), space)
+    coupling = AlongPrior(learned, control.prior, case.steps_for_prior)
+    x0, x1 = (np.asarray(ends)[:_SMALL_BLOCK] for ends in (known.source, known.target))
+    plain, along = (left_out_errors(space, x, x1) for x in (x0, coupling.carried(x0)))
+    return coupling if is_clearly_above(plain, along) else None
+
+
 def choose_coupling(choices: Choices, case: Case, bridges: ChosenBridges) -> ChosenCoupling:
     usual_count = sizes.bridges(case.control, case.rows, case.dim, bridges.are_sampled)
     count, ends_on_map = choices.count("bridges", usual_count, least=2), _ends_on_map(choices, case)
     if case.drift is AbstractRouter:
         return ChosenCoupling(None, None, ends_on_map, count, {})
-    part, paired = choices.take("coupling", _usual_coupling(case, bridges)), None
+    usual = _usual_coupling(case, bridges)
+    if along := _along_prior(case):
+        usual = Choice(along, "the keypoints show who goes where, from where the prior takes them")
+    part, paired = choices.take("coupling", usual), None
     settings: dict[str, str | None] = {"coupling": type(part).__name__}
     if case.request.coupling is not None:
         part = standard_coupling(part, case.inputs.units.coordinates)

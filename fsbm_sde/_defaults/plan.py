@@ -56,6 +56,7 @@ from .matching import (
 from .mixture import fit_mixtures, tries_closed_form
 from .options import Choices
 from .pairs import Known, study_pairs
+from .prior_trial import weigh
 from .standardise import standardise
 from .steering import asks_for_bridge, cause_of_gap, may_steer, steered_matching
 from .units import Standardisation
@@ -296,7 +297,9 @@ def _untrained_model(data: Dataset, case: Case, parts: Parts) -> Model:
     )
 
 
-def _first_history(case: Case, known: Known, rng: np.random.Generator) -> History:
+def _first_history(
+    case: Case, known: Known, scores: dict[str, float], rng: np.random.Generator
+) -> History:
     inputs, transform = case.inputs, case.inputs.transforms[0]
     scored = [side.own_rows[rng.permutation(len(side.own))[:SCORED_ROWS]] for side in inputs.sides]
     residuals = None if case.pair_trial is None else case.pair_trial.residuals
@@ -311,7 +314,7 @@ def _first_history(case: Case, known: Known, rng: np.random.Generator) -> Histor
         leave_one_out_error=None if residuals is None else root_mean_square(residuals),
         uncovered=inputs.uncovered,
         setup_seconds=0.0,
-        route_trial=case.route_trial,
+        route_trial=scores or None,
         suspect_pairs=list(known.suspects),
     )
 
@@ -327,6 +330,30 @@ def _standardised_and_studied(
     return known._replace(inputs=standardise(data._replace(keypoints=None), choices, is_leg))
 
 
+def _weighed(
+    data: Dataset, choices: Choices, series_rows: int | None, rng: np.random.Generator
+) -> tuple[Choices, Known, Case, dict[str, float]]:
+    """The case once the prior is weighed against any keypoints, and the routes' scores."""
+
+    def chosen(data: Dataset, choices: Choices) -> tuple[Known, Case]:
+        known = _standardised_and_studied(data, choices, series_rows is not None, rng)
+        return known, choose_case(choices, known.inputs, known.trial, series_rows)
+
+    # A checkpoint's choices belong to the fit that ran, which may be the verdict's.
+    was_weighed, unused = "keypoints" in choices.kept, rng.bit_generator.state
+    first = Choices(choices.request) if was_weighed else choices
+    known, case = chosen(data, first)
+    scores = case.route_trial.scores if case.route_trial else {}
+    verdict = weigh(case, data) if was_weighed or not choices.kept else None
+    if verdict is None:
+        return first, known, case, scores
+    rng.bit_generator.state = unused  # Keypoints that change nothing then change no draw either.
+    second = Choices(verdict.request, choices.kept)
+    known, case = chosen(verdict.data, second)
+    second.reasons |= verdict.reasons
+    return second, known, case, scores | (verdict.scores or {})
+
+
 def choose(
     data: Dataset, choices: Choices, rng: np.random.Generator, series_rows: int | None = None
 ) -> tuple[Plan, Model, History]:
@@ -335,8 +362,7 @@ def choose(
     A leg of a series gets the most rows of any snapshot, to which it sizes its loops.
     """
     began = time.perf_counter()
-    known = _standardised_and_studied(data, choices, series_rows is not None, rng)
-    case = choose_case(choices, known.inputs, known.trial, series_rows)
+    choices, known, case, scores = _weighed(data, choices, series_rows, rng)
     tries_mixtures = choices.note("closed_form", tries_closed_form(case))
     parts = Parts.chosen(choices, case, next_key(rng))
     coupling, matching, simulator = parts.coupling, parts.matching, parts.simulator
@@ -346,7 +372,7 @@ def choose(
     problem, routed = _problem_and_routes(
         case, coupling, parts.descent.early_stopping or tries_mixtures, rng
     )
-    seed, history = int(rng.integers(2**63)), _first_history(case, known, rng)
+    seed, history = int(rng.integers(2**63)), _first_history(case, known, scores, rng)
     mixtures = [None, None]
     if tries_mixtures:
         rngs = [np.random.default_rng([seed, _MIXTURE_STREAM + way]) for way in (0, 1)]

@@ -1,6 +1,5 @@
 """Whether the quick methods can serve the user's SDE, or it must be controlled as it is."""
 
-
 import numpy as np
 
 from .._arrays.types import HostPoints, as_float32, scalar

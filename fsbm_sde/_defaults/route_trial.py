@@ -1,14 +1,14 @@
 """Measures how well each kind of drift predicts routes that are left out."""
 
 import functools
-from collections.abc import Callable
-from statistics import fmean
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from .._arrays.types import HostPaths, HostPoints
-from .._coupling.route_plan import Following, choose_following, distinct_routes
+from .._arrays.types import HostPaths, HostPoints, Indices
+from .._coupling.route_plan import Following, choose_following, distinct_rows
 from .._data.keypoints import Keypoints
 from .._data.routes import (
     COPYING_FADES,
@@ -19,14 +19,15 @@ from .._data.routes import (
     moved_to,
     path_energies,
 )
+from .._dynamics.regression import FOLDS
 from .._stats.distances import squared_distances
 from .small_moves import arrives, sampling_error
 from .units import roughness
 
 _LEAST_ROUTES, _MOST_ROUTES = 3, 256
-_FOLDS, _DRAWS = 8, 6
+DRAWS = 6
 _BLURS = (0.01, 0.1, 1.0)
-_OPTIMISM = 1.1  # A trained Markov drift scores about this much worse than its stand-in.
+OPTIMISM = 1.1  # A trained Markov drift scores about this much worse than its stand-in.
 
 
 def markov_paths(
@@ -66,11 +67,14 @@ class RouteTrial(NamedTuple):
 
     Attributes:
         displaces: Whether the routed drift got its own by repeating the routes' moves.
+        energies: Each drift's score forwards, on the routes of these `rows`.
     """
 
     scores: dict[str, float]
     markov_sigma: float
     displaces: bool
+    energies: dict[str, Float[np.ndarray, " routes"]]
+    rows: Indices
 
 
 def _routed_paths(
@@ -93,18 +97,18 @@ def _routed_paths(
 
 def _left_out(
     predict: Callable[..., Draws], paths: HostPaths, end_error: float = 0.0, **settings: object
-) -> float:
-    """The routes' mean energy score, each predicted from its start and the other folds' routes.
+) -> Float[np.ndarray, " routes"]:
+    """Each route's energy score, predicted from its start and the other folds' routes.
 
     `end_error` is the size, in each column, of an error that all draws from a start share.
     """
-    fold_of, energies = np.arange(len(paths)) % _FOLDS, np.zeros(len(paths))
+    fold_of, energies = np.arange(len(paths)) % FOLDS, np.zeros(len(paths))
     rng = np.random.default_rng(0)  # The same luck for every rival.
     errors = end_error * np.random.default_rng(1).standard_normal(paths[:, None, :1].shape)
     for out in (fold_of == fold for fold in np.unique(fold_of)):
-        draws = predict(paths[~out], paths[out, 0], _DRAWS, rng=rng, **settings)
+        draws = predict(paths[~out], paths[out, 0], DRAWS, rng=rng, **settings)
         energies[out] = path_energies(draws + SCORED_TIMES[:, None] * errors[out], paths[out])
-    return float(energies.mean())
+    return energies
 
 
 def _displaced_ends(paths: HostPaths, following: Following, starts: HostPoints) -> HostPoints:
@@ -121,42 +125,46 @@ def try_routes(
     tune_markov: bool,
 ) -> RouteTrial | None:
     """Scores both drifts' stand-ins, and copying. None if there are too few distinct routes."""
-    routes = distinct_routes(routes, _MOST_ROUTES, np.random.default_rng(0))
-    if len(routes) < _LEAST_ROUTES:
+    rows = distinct_rows(routes, _MOST_ROUTES, np.random.default_rng(0))
+    if len(rows) < _LEAST_ROUTES:
         return None
+    routes = Keypoints(np.asarray(routes.paths)[rows], np.asarray(routes.ts), are_routes=True)
     paths = at_scored_times(routes)
     ways = (paths, paths[:, ::-1])
 
+    def best(rivals: Iterable[list[np.ndarray]]) -> Float[np.ndarray, "2 routes"]:
+        return np.array(min(rivals, key=np.mean))
+
     @functools.cache
-    def markov_at(sigma: float, end_error: float = 0.0) -> float:
-        return min(
-            fmean(_left_out(markov_paths, way, end_error, sigma=sigma, blur=blur) for way in ways)
+    def markov_at(sigma: float, end_error: float = 0.0) -> Float[np.ndarray, "2 routes"]:
+        return OPTIMISM * best(
+            [_left_out(markov_paths, way, end_error, sigma=sigma, blur=blur) for way in ways]
             for blur in _BLURS
         )
 
-    def routed(followings: list[Following]) -> float:
-        return fmean(
-            _left_out(_routed_paths, way, sigma=routed_sigma, following=following)
-            for way, following in zip(ways, followings, strict=True)
-        )
+    def routed(followings: list[Following]) -> Float[np.ndarray, "2 routes"]:
+        rival = functools.partial(_left_out, _routed_paths, sigma=routed_sigma)
+        return np.array([rival(ways[k], following=followings[k]) for k in (0, 1)])
 
     if tune_markov:
         ladder = (markov_sigma, markov_sigma / 3, max(markov_sigma / 9, roughness(routes)))
-        markov_sigma = min(ladder, key=markov_at)
-    scores = {
+        markov_sigma = min(ladder, key=lambda sigma: markov_at(sigma).mean())
+    energies = {
         "routed": routed([choose_following(way) for way in ways]),
-        "markov": _OPTIMISM * markov_at(markov_sigma),
-        "copying": min(fmean(_left_out(copies, w, fade=f) for w in ways) for f in COPYING_FADES),
+        "markov": markov_at(markov_sigma),
+        "copying": best([_left_out(copies, way, fade=f) for way in ways] for f in COPYING_FADES),
     }
     followings = [choose_following(way, fades=False) for way in ways]
     displaced = routed(followings)
-    displaces = displaced < scores["routed"] and all(
+    displaces = bool(displaced.mean() < energies["routed"].mean()) and all(
         arrives(
             functools.partial(_displaced_ends, ways[k], followings[k]), samples[k], samples[1 - k]
         )
         for k in (0, 1)
     )
     if displaces:
-        scores["routed"] = displaced
-        scores["markov"] = _OPTIMISM * markov_at(markov_sigma, sampling_error(*samples))
-    return RouteTrial(scores, markov_sigma, displaces)
+        energies["routed"] = displaced
+        energies["markov"] = markov_at(markov_sigma, sampling_error(*samples))
+    scores = {name: float(both.mean()) for name, both in energies.items()}
+    forwards = {name: both[0] for name, both in energies.items()}
+    return RouteTrial(scores, markov_sigma, displaces, forwards, rows)

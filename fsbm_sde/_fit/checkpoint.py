@@ -21,7 +21,7 @@ from .._defaults.dataset import read_dataset
 from .._defaults.options import Choices, Request
 from .._model.model import Model, for_file, map_sdes
 from .._model.snapshots import SnapshotModel
-from .._model.user_code import OwnPart, restore
+from .._model.user_code import OwnPart, given_prior, restore
 from .._reference.priors import as_prior
 from .._reference.transform import on_leg
 from . import older_checkpoints
@@ -50,6 +50,7 @@ def _record(state: State, request: Request, data: dict[str, str]) -> dict[str, A
     choices |= (
         {"units": plan.units[:2], "sigma": float(plan.problem.sigma)} if "sigma" in choices else {}
     )
+    choices |= {"keypoints": True} if "keypoints" in reasons else {}
     choices |= {"steered": True} if plan.units.space else {}
     choices |= {"scales": state.model.scales} if state.model.scales else {}
     return {
@@ -71,7 +72,7 @@ def _resumed(state: State, model: Model, run: dict[str, Any], prior: Any, path: 
     first, prior = model._sde("forward"), as_prior(prior)
     prior = prior if model.duration is None else on_leg(prior, 0, model.duration)
     given = {
-        "prior": prior if isinstance(first.prior, OwnPart) else None,
+        "prior": prior if isinstance(given_prior(first), OwnPart) else None,
         "sigma": state._plan.units.noise if isinstance(first.noise, OwnPart) else None,
         "network": state._plan.network if isinstance(first.learned.network, OwnPart) else None,
     }

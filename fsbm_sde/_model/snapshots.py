@@ -17,6 +17,7 @@ from .._arrays.columns import Columns
 from .._arrays.devices import Devices
 from .._arrays.types import AnyArray, Data, Direction, HostTimes, Point
 from .._sde.terms import leg_terms
+from .forecast import forecast, has_prior
 from .model import END, Model, for_file
 from .partners import LabelShares, Partners, Plans, likeliest, plans_of_draws, shares_of
 from .starts import Starts
@@ -44,7 +45,8 @@ class SnapshotModel(eqx.Module):
 
     Its methods are those of `Model`, with `start` and `end`. `start` is the time of the snapshot
     where `x` is: by default the first, or the last if `direction` is "backward". `end` is any time
-    on either side of it: by default that of the snapshot at the other end.
+    on either side of it: by default that of the snapshot at the other end. Past the last
+    snapshot, a model with a prior goes on under that prior alone.
 
     Attributes:
         legs: The bridge from each snapshot to the next, without its bend, in a time from 0 to 1.
@@ -73,7 +75,7 @@ class SnapshotModel(eqx.Module):
         `ts` are in the units of `times` and in any order. Those before `start` are reached
         backwards. Each leg draws its own noise from `key`, whatever `ts` holds.
         """
-        first, wanted = self._first(start, direction), places(self.times, ts, "ts")
+        first, wanted = self._first(start, direction), self._places(ts, "ts")
         starts = self._starts(x, condition, start, direction)
         return jnp.asarray(self._paths(starts, first, wanted, as_key(key), live, devices))
 
@@ -271,6 +273,18 @@ class SnapshotModel(eqx.Module):
             else None
         )
 
+    def _places(self, ts: Data, name: str) -> HostTimes:
+        found = places(self.times, ts, name, beyond=True)
+        if found.min(initial=0) < 0:
+            places(self.times, np.min(ts), name)  # It words the error.
+        if found.max(initial=0) > len(self.legs) and not has_prior(self.legs[-1]):
+            raise ValueError(
+                f"`{name}` holds {np.max(ts):.12g}, but the snapshots run from "
+                f"{self.times[0]:.12g} to {self.times[-1]:.12g}, and this model has no prior to go "
+                "on under. For a forecast, fit with a `prior`, such as one from `learn_prior`."
+            )
+        return found
+
     def _first(self, start: float | None, direction: Direction) -> int:
         check_direction(direction)
         if start is None:
@@ -282,7 +296,7 @@ class SnapshotModel(eqx.Module):
     ) -> tuple[int, float]:
         first = self._first(start, direction)
         if end is not None:
-            return first, float(places(self.times, one_time(end, "end"), "end")[0])
+            return first, float(self._places(one_time(end, "end"), "end")[0])
         last = len(self.legs) if direction == "forward" else 0
         if first == last:
             raise ValueError(f"No snapshot lies {direction} of `start` = {start}. Pass `end`.")
@@ -298,10 +312,11 @@ class SnapshotModel(eqx.Module):
         devices: Devices,
     ) -> Float[AnyArray, "n times dim"]:
         """`wanted` are places on the timeline. Those at snapshots are the legs' own ends."""
-        between = np.unique(wanted[wanted != wanted.round()])
+        ahead, inner = np.unique(wanted[wanted > len(self.legs)]), wanted.clip(0, len(self.legs))
+        between = np.unique(inner[inner != inner.round()])
         most = np.bincount(between.astype(int)).max(initial=0)
         found: dict[float, Any] = {first: starts.x}
-        for last in (wanted.max(), wanted.min()):
+        for last in (inner.max(), inner.min()):
             for leg, origin, direction in _legs(first, last):
                 if leg + (direction == "forward") in found:
                     continue
@@ -318,6 +333,12 @@ class SnapshotModel(eqx.Module):
                     paths = model._transform(direction).terminal.in_range(paths)
                 found[leg + (direction == "forward")] = paths[:, 0]
                 found |= {place: paths[:, 1 + k] for k, place in enumerate(inside)}
+        if len(ahead):
+            count = len(self.legs)
+            paths = forecast(
+                self.legs[-1], found[count], ahead - count, _key_for(key, count, "forward")
+            )
+            found |= {place: paths[:, k] for k, place in enumerate(ahead)}
         positions = [found[place] for place in wanted]
         are_on_host = all(isinstance(position, np.ndarray) for position in positions)
         return (np if are_on_host else jnp).stack(positions, axis=1)
@@ -333,7 +354,7 @@ class SnapshotModel(eqx.Module):
         (first, last), key, rows = span, as_key(key), len(starts.x)
         count = draws  # Of the first leg. Each of those goes on by one draw.
         for leg, origin, direction in _legs(first, last):
-            if abs(last - origin) < 1:
+            if abs(last - origin) < 1 or leg == len(self.legs):
                 part = self._paths(
                     starts.repeated(count), origin, np.array([last]), key, False, devices
                 )
@@ -352,7 +373,10 @@ class SnapshotModel(eqx.Module):
         span: tuple[int, float],
         key: PRNGKeyArray,
     ) -> tuple[Plans, int]:
-        leg, count = self.legs[max(int(np.ceil(span[1])) - 1, 0)], as_count(draws, "draws")
+        leg, count = (
+            self.legs[np.clip(int(np.ceil(span[1])) - 1, 0, len(self.legs) - 1)],
+            as_count(draws, "draws"),
+        )
         rows = leg._candidates(candidates, "forward")
 
         def draw(some: Starts, key: PRNGKeyArray) -> Float[AnyArray, "n draws dim"]:

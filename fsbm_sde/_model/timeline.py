@@ -39,8 +39,11 @@ def read_times(times: Data, snapshots: int) -> Times:
     return tuple(float(str(t)) for t in values)  # As text, a float32 0.1 stays 0.1.
 
 
-def places(times: Times, ts: Data, name: str) -> Float[np.ndarray, " count"]:
-    """Times as numbers of legs from the first snapshot. Near a snapshot's time, they are whole."""
+def places(times: Times, ts: Data, name: str, beyond: bool = False) -> Float[np.ndarray, " count"]:
+    """Times as numbers of legs from the first snapshot. Near a snapshot's time, they are whole.
+
+    If they may lie `beyond` the snapshots, they count there in lengths of the outermost leg.
+    """
     if is_traced(ts):
         raise ValueError(f"`{name}` is traced, but it decides which legs run. Close over it.")
     values, knots = np.atleast_1d(as_numbers(ts, name)), np.array(times)
@@ -49,12 +52,15 @@ def places(times: Times, ts: Data, name: str) -> Float[np.ndarray, " count"]:
     gaps = np.abs(values[:, None] - knots)
     slack = np.minimum(1e-6 * np.abs(knots).max(), 1e-3 * np.diff(knots).min())
     values = np.where(gaps.min(1) <= slack, knots[gaps.argmin(1)], values)
-    if (outside := (values < knots[0]) | (values > knots[-1])).any():
+    outside = values - values.clip(knots[0], knots[-1])
+    if outside.any() and not beyond:
         raise ValueError(
-            f"`{name}` holds {values[outside][0]:.12g}, but the snapshots run from {times[0]:.12g} "
-            f"to {times[-1]:.12g}. Pass times between those, in the units of `times`."
+            f"`{name}` holds {values[outside != 0][0]:.12g}, but the snapshots run from "
+            f"{times[0]:.12g} to {times[-1]:.12g}. Pass times between those, in the units of "
+            "`times`."
         )
-    return np.interp(values, knots, np.arange(len(knots)))
+    lengths = np.diff(knots)[np.where(outside < 0, 0, -1)]
+    return np.interp(values, knots, np.arange(len(knots))) + outside / lengths
 
 
 def snapshots_at(times: Times, ts: Data, name: str) -> Int[np.ndarray, " count"]:

@@ -14,13 +14,20 @@ from .._arrays.storage import is_storable, storable
 from .._arrays.types import is_key
 from .._reference.given import as_noise
 from .._reference.grids import table_times
+from .._reference.learned import CorrectedPrior
 from .._reference.population import check_population_prior, freeze, thaw
 from .._reference.priors import as_prior
 from .._sde.guided import GuidedSDE
 from .._sde.networks import build_network
 
+
+def given_prior(sde: GuidedSDE) -> Any:
+    """Without any correction that the keypoints taught, which a file holds whole."""
+    return sde.prior.inner if isinstance(sde.prior, CorrectedPrior) else sde.prior
+
+
 _PLACES = {
-    "prior": lambda sde: sde.prior,
+    "prior": given_prior,
     "sigma": lambda sde: sde.noise,
     "network": lambda sde: sde.learned.network,
 }

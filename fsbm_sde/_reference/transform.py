@@ -30,6 +30,7 @@ from .._arrays.types import (
 from .clock import Clock, ClockedPrior, Times
 from .coordinates import AbstractCoordinates, Periodic, Rescaling, Values, along_last_axis
 from .lamperti import Lamperti
+from .learned import CorrectedPrior
 from .population import AbstractPopulationPrior, depends_on_population
 from .priors import AbstractPrior, Brownian, ScaledPrior, StandardPrior, SumPrior
 
@@ -196,6 +197,9 @@ def on_leg(prior: AbstractPrior, start: float, end: float) -> AbstractPrior:
     """Times are held as arrays, so that all legs share their compilation."""
     if type(prior) is Brownian:
         return prior
+    if isinstance(prior, CorrectedPrior):  # It stays outermost, where `load` looks for it.
+        inner, correction = (on_leg(part, start, end) for part in (prior.inner, prior.correction))
+        return CorrectedPrior(inner, prior.factor, correction)
     if isinstance(prior, AbstractPopulationPrior):
         return LegPopulationPrior(prior, scalar(start), scalar(end - start))
     if not depends_on_population(prior):

@@ -24,7 +24,8 @@ from .._model.snapshots import SnapshotModel
 from .bending import fit_bends, run_all_legs
 from .inputs import Series
 from .legs import first_legs
-from .lineages import Tracks, read_lineages
+from .lineages import Tracks, at_snapshots, read_lineages
+from .own_times import taught_by
 from .report import errors_that_add_up, joined_history
 
 
@@ -45,8 +46,9 @@ def fit_snapshots(
         snapshots: Two or more sets of samples, each as (n, dim). Their lengths may differ.
         times: Their increasing times, as numbers in any unit and at any spacing.
         keypoints: Tracks, as an array (tracks, len(times), dim) with NaN where one was not seen,
-            or from `Keypoints.from_table` or `from_paths`. Or pairs between any two snapshots, as
-            `{(t0, t1): Keypoints.from_pairs(x0, x1)}`; bare pairs join the first to the last.
+            or from `Keypoints.from_table` or `from_paths`, whose sightings may lie at any time. Or
+            pairs between any two snapshots, as `{(t0, t1): Keypoints.from_pairs(x0, x1)}`; bare
+            pairs join the first to the last.
         key: Seeds everything.
         smooth: Whether paths bend so that their velocity does not jump at the snapshots. False
             gives straight legs, or the prior's own. By default True, unless costs shape the paths,
@@ -72,8 +74,10 @@ def fit_snapshots(
     """
     rng = host_rng(as_key(key))
     series = Series.read(snapshots, times, Request.of(options), rng, keypoints)
-    tracks = read_lineages(keypoints, series.times, series.dim, series.names)
+    seen = read_lineages(keypoints, series.times, series.dim, series.names)
+    tracks, has_own_times = at_snapshots(seen, series.times)
     with one_blas_thread():
+        series = taught_by(seen, series) if has_own_times else series
         model, history = _fit_legs(series, tracks, smooth, checkpoint, progress, rng)
     warn_of_problems(history)
     return model, history

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class _Named:
         return self.values
 
 
-def _read_snapshots(
+def read_snapshots(
     snapshots: Any, rng: np.random.Generator
 ) -> tuple[dict[str, HostPoints], Columns]:
     is_matrix = len(getattr(snapshots, "shape", ())) == 2
@@ -88,7 +89,7 @@ def _leg_weights(given: Any, samples: dict[str, HostPoints]) -> list[tuple[Weigh
 
 
 class Series(NamedTuple):
-    """The checked snapshots, and the user's options."""
+    """The checked snapshots and the user's options; and the reasons for any that were filled in."""
 
     samples: list[HostPoints]
     times: Times
@@ -96,6 +97,7 @@ class Series(NamedTuple):
     weights: list[tuple[Weights | None, ...]]
     conditions: Conditions | None
     request: Request
+    reasons: Mapping[str, str] = MappingProxyType({})
 
     @classmethod
     def read(
@@ -108,7 +110,7 @@ class Series(NamedTuple):
     ) -> "Series":
         for name in _NOT_FOR_SERIES.keys() & request.given.keys():
             raise ValueError(f"`fit_snapshots` takes no `{name}`: {_NOT_FOR_SERIES[name]}.")
-        samples, names = _read_snapshots(snapshots, rng)
+        samples, names = read_snapshots(snapshots, rng)
         sets = list(samples.values())
         noise = as_noise(request.sigma, names, sets[0].shape[1])
         sigma = noise or for_each_column(request.sigma, "sigma", names, "each snapshot")

@@ -53,7 +53,7 @@ def joined_history(series: Series, legs: Legs, histories: list[History]) -> Hist
         leave_one_out_error=None,
         uncovered=None,
         setup_seconds=sum(history.setup_seconds for history in histories),
-        reasons=reasons,
+        reasons=reasons | dict(series.reasons),
         arrivals=tuple(
             dataclasses.replace(arrival, time=series.times[leg + (arrival.direction == "forward")])
             for leg, history in enumerate(histories)

@@ -15,7 +15,7 @@ from fsbm_sde._reference.transform import on_leg
 from fsbm_sde._series.bending import _smooth_slopes
 from fsbm_sde._series.inputs import Series
 from fsbm_sde._series.legs import first_legs
-from fsbm_sde._series.lineages import read_lineages
+from fsbm_sde._series.lineages import at_snapshots, read_lineages
 
 from .. import cases
 
@@ -49,6 +49,8 @@ ONES = np.ones(40)
         ({"keypoints": {(2, 2): PAIRS}}, "pairs between two times"),
         ({"keypoints": PAIRS.as_routes()}, "no times of their own"),
         ({"keypoints": fsbm.Keypoints.from_paths([TRACKS[0], TRACKS[1, 1:]])}, "when they were"),
+        ({"keypoints": fsbm.Keypoints.from_paths(TRACKS, [[0, 1, 7]] * 2)}, "fewer than 8 steps"),
+        ({"keypoints": fsbm.Keypoints.from_paths(TRACKS, [[8, 9, 10]] * 2)}, "never between"),
         ({"guidance": "none"}, "takes no `guidance`"),
         ({"smooth": "yes"}, "True or False"),
         (
@@ -82,9 +84,12 @@ def test_every_form_of_keypoints_gives_the_same_tracks():
         },
     ]
     for form in forms:
-        np.testing.assert_array_equal(read_lineages(form, TIMES, 2, ("x", "y")), GAPPED)
+        seen = read_lineages(form, TIMES, 2, ("x", "y"))
+        np.testing.assert_equal(at_snapshots(seen, TIMES), (GAPPED, False))
     whole = read_lineages(fsbm.Keypoints.from_paths(TRACKS), TIMES, 2, None)
-    np.testing.assert_array_equal(whole, TRACKS)
+    np.testing.assert_equal(at_snapshots(whole, TIMES), (TRACKS, False))
+    seen = read_lineages(fsbm.Keypoints.from_paths(TRACKS, [[0, 1, 7], [1, 2, 7]]), TIMES, 2, None)
+    np.testing.assert_equal(at_snapshots(seen, TIMES), (GAPPED, True))
 
 
 def test_times_snap_to_the_snapshots_despite_rounding():
