@@ -80,9 +80,8 @@ def _scores(
 ) -> Float[np.ndarray, "observations constants"]:
     """Each log-density's slope in each constant, given one half of each leg's first snapshot."""
     stage, rng = learned.stage, np.random.default_rng(0)
-    (parameters, free), batch = stage.fitted[:2], data.batch(None, None, rng)
-    if data.snapshots:
-        batch = data.batch(data.mixtures(np.random.default_rng(half), half), None, rng)
+    parameters, free = stage.fitted[:2]
+    batch = data.batch(data.mixtures(np.random.default_rng(half), half), None, rng)
 
     def at(nudge: np.ndarray) -> np.ndarray:
         dynamics = parameters(free._replace(constants=as_float32(free.constants + nudge)))

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fsbm_sde import Keypoints
-from fsbm_sde._series.lineages import read_lineages
+from fsbm_sde._series.lineages import at_snapshots, read_lineages
 
 BEFORE_WINTER = datetime.datetime(2024, 10, 27, tzinfo=datetime.UTC)
 HALF_HOURS = [
@@ -79,4 +79,5 @@ def test_times_with_several_readings_are_refused(read, times, message):
 def test_dated_tracks_are_found_among_the_times_of_snapshots(times, snapshots):
     snapshots = snapshots or tuple(moment.timestamp() for moment in times)
     routes = Keypoints.from_table(pd.DataFrame({"track": 0, "t": times, "x": [4, 5]}))
-    assert read_lineages(routes, snapshots, 1, None).tolist() == [[[4], [5]]]
+    tracks, has_own_times = at_snapshots(read_lineages(routes, snapshots, 1, None), snapshots)
+    assert tracks.tolist() == [[[4], [5]]] and not has_own_times

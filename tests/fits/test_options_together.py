@@ -47,7 +47,6 @@ REFUSED = {
     ("routes", "conditions"): "Routes .* cannot join `conditions`",
     ("routes", "shares"): '`shares="source"` cannot serve routes',
     ("duration", "snapshots"): "`fit_snapshots` takes no `duration`",
-    ("routes", "snapshots"): "The routes in `keypoints` are not seen just at the times",
 }
 
 
@@ -65,7 +64,7 @@ def first_state(names, monkeypatch):
     return caught.value.value
 
 
-def assert_takes_effect(name, state):
+def assert_takes_effect(name, state, names=()):
     plan, t, x = state._plan, np.float32(0.5), np.ones(2, np.float32)
     problem, units, (i, j) = plan.problem.control, plan.units.lengths, plan.coupling or ([], [])
     length = state.model.duration or 1
@@ -74,6 +73,8 @@ def assert_takes_effect(name, state):
             np.testing.assert_allclose(problem.sigma * units, 2 * state.model.sigma, rtol=1e-5)
         case "pairs":  # They mirror the first column, which no plain bridge would.
             assert np.corrcoef(SOURCE[i, 0], TARGET[j, 0])[0, 1] < -0.5
+        case "routes" if "snapshots" in names:  # They are tracks, with sightings on the way.
+            assert type(state._plan.problem.control.prior) is not fsbm.Brownian
         case "routes":
             assert problem.objective.neighbours == 1
             np.testing.assert_allclose(problem.keypoints.target * units, ROUTES[:, -1], atol=1e-5)
@@ -117,7 +118,7 @@ def test_both_take_effect_or_are_refused(names, monkeypatch):
         return
     state = first_state(names, monkeypatch)
     for name in names:
-        assert_takes_effect(name, state)
+        assert_takes_effect(name, state, names)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 
 import fsbm_sde as fsbm
 
-from .format_10 import make, make_noises, make_steered
+from .format_10 import make, make_learned, make_noises, make_steered
 
 each_file = pytest.mark.parametrize("name", make.DATA)
 
@@ -33,6 +33,13 @@ def test_a_file_with_another_noise_still_gives_its_samples(name):
     model = fsbm.load(make.FOLDER / f"{name}.fsbm", **make_noises.CODE[name])
     expected = json.loads((make.FOLDER / "noises.json").read_text())[name]
     np.testing.assert_allclose(make_noises.outputs(model), expected, atol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_file_with_a_learned_prior_still_gives_its_samples():
+    expected = json.loads(make_learned.FILE.with_suffix(".json").read_text())
+    found = make_learned.outputs(fsbm.load(make_learned.FILE))
+    np.testing.assert_allclose(found, expected, rtol=1e-2)
 
 
 def test_a_file_still_knows_where_its_rows_lay():
