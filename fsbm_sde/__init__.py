@@ -41,6 +41,7 @@ from ._sde.guided import GuidedSDE
 from ._sde.networks import ResidualMLP
 from ._sde.uncontrolled import simulate
 from ._series.fit import fit_snapshots
+from ._series.growth import LearnedGrowth
 from ._series.learn import LearnedPrior, learn_prior
 
 __all__ = [
@@ -78,6 +79,7 @@ __all__ = [
     "LabelShares",
     "Lagrangian",
     "LearnedCoupling",
+    "LearnedGrowth",
     "LearnedPrior",
     "LightSB",
     "Model",

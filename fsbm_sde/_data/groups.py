@@ -95,7 +95,7 @@ def _basins(x: HostPoints) -> Indices:
     return np.array([basins[row] for row in range(len(x))])
 
 
-def _clusters(x: HostPoints, typical: Indices | None) -> Indices:
+def clusters_of(x: HostPoints, typical: Indices | None) -> Indices:
     """Only the `typical` rows shape the clusters, so that those of little weight make none."""
     distinct = np.unique(x if typical is None or not len(typical) else x[typical], axis=0)
     some = np.random.default_rng(0).permutation(distinct)[:_MOST_ROWS]
@@ -124,7 +124,7 @@ def matched_clusters(
     samples: Sequence[HostPoints], typical: Sequence[Indices | None]
 ) -> tuple[Indices, Indices]:
     """Each row's cluster, on both sides."""
-    initial, terminal = map(_clusters, samples, typical)
+    initial, terminal = map(clusters_of, samples, typical)
     if not initial.max() == terminal.max() > 0:
         raise _unmatched(initial, terminal)
     return _matched(samples, (initial, terminal))
@@ -137,7 +137,7 @@ def clusters_by_label(
 
     A label may have too few rows to show its clusters. Those of all labels together then serve.
     """
-    pooled = list(map(_clusters, offsets, typical))
+    pooled = list(map(clusters_of, offsets, typical))
     pooled = _matched(offsets, pooled) if pooled[0].max() == pooled[1].max() else None
     clusters = np.zeros_like(labels[0]), np.zeros_like(labels[1])
     for label in np.unique(labels[0]):
@@ -147,7 +147,7 @@ def clusters_by_label(
             None if t is None else np.flatnonzero(np.isin(some, t))
             for some, t in zip(rows, typical, strict=True)
         ]
-        initial, terminal = map(_clusters, own, shaping)
+        initial, terminal = map(clusters_of, own, shaping)
         shared = None if pooled is None else (pooled[0][rows[0]], pooled[1][rows[1]])
         if initial.max() == terminal.max() > 0:
             initial, terminal = _matched(own, (initial, terminal))

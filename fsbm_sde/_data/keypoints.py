@@ -15,6 +15,7 @@ from .._arrays.columns import Columns, as_matched, in_order, leading_names, matc
 from .._arrays.compilation import exact_products
 from .._arrays.convert import as_numbers, widened
 from .._arrays.types import AnyArray, Data, Point, Time, is_traced
+from .clones import Clones
 from .periods import PeriodsLike, read_periods, unwrapped
 from .sightings import position_names, read_sightings
 from .tracks import (
@@ -104,6 +105,34 @@ class Keypoints(eqx.Module):
         i, j = as_indices(i, "i", len(source), "source"), as_indices(j, "j", len(target), "target")
         _check_counts(i=len(i), j=len(j))
         return _periodic(named(cls.from_pairs(source[i], target[j]), names), periods)
+
+    @classmethod
+    def from_clones(cls, samples: Sequence[Data], clones: Sequence[Data]) -> "Keypoints":
+        """Lineages, in which any cell of a clone may be the ancestor of any of its later cells.
+
+        Args:
+            samples: The source and the target, or all the snapshots of a series.
+            clones: For each of those, the label of each row's clone: numbers or text. None, NaN,
+                "NA", empty text and negative numbers stand for a row without one.
+        """
+        are_lists = all(isinstance(each, list | tuple) for each in (samples, clones))
+        if not are_lists or not len(samples) == len(clones) > 1:
+            raise ValueError(
+                "`samples` and `clones` must be lists with one entry for each snapshot, as in "
+                "`from_clones([source, target], [source_clones, target_clones])`."
+            )
+        sets, names = (
+            as_matched(**{f"samples[{k}]": x for k, x in enumerate(samples)}),
+            leading_names(samples),
+        )
+        check_same_dim(**sets)
+        found = Clones.read(list(sets.values()), clones)
+        if not len(tracks := found.tracks()):
+            raise ValueError(
+                "No clone is seen in two snapshots. Check that a clone has the same label in each."
+            )
+        ts = np.linspace(0, 1, len(samples), dtype=np.float32)
+        return _ClonalPairs(tracks, ts, False, (names, names), clones=found)
 
     @classmethod
     def from_paths(
@@ -238,6 +267,25 @@ class _TimedRoutes(_NamedKeypoints):
     sightings: Sightings | None = None
 
 
+class _ClonalPairs(_NamedKeypoints):
+    """Cells of one clone, joined at random, with NaN at any snapshot that lacks one."""
+
+    clones: Clones | None = None
+
+
+def with_clones(pairs: Keypoints, clones: Clones) -> Keypoints:
+    return _ClonalPairs(pairs.paths, pairs.ts, False, clones=clones)
+
+
+def clones_of(keypoints: object, names: Columns) -> Clones | None:
+    """With their columns in this order."""
+    if not isinstance(keypoints, _ClonalPairs) or (clones := keypoints.clones) is None:
+        return None
+    own = keypoints.columns[0]
+    cells = (in_order(x, own, names, "keypoints", "the samples") for x in clones.cells)
+    return clones._replace(cells=tuple(cells))
+
+
 class _UnevenPairs(_NamedKeypoints):
     """Pairs whose ends differ in width. In `paths`, zeros fill up the narrower."""
 
@@ -312,6 +360,11 @@ def matched_to(keypoints: Keypoints, columns: tuple[Columns, Columns], name: str
     if not isinstance(keypoints, _NamedKeypoints):
         return keypoints
     paths, (first, last) = np.asarray(keypoints.paths), keypoints.columns
+    if isinstance(keypoints, _ClonalPairs) and paths.shape[1] > 2:
+        raise ValueError(
+            f"`{name}` holds clones in {paths.shape[1]} snapshots, where two are wanted. Pass them "
+            "to `fit_snapshots` as they are, or make them from the source and the target alone."
+        )
     if isinstance(keypoints, _UnevenPairs):
         return Keypoints.from_pairs(
             in_order(np.asarray(keypoints.source), first, columns[0], name, "`source`"),

@@ -46,12 +46,12 @@ def _widest_spread(x: HostPoints) -> float:
     return float(np.sqrt(np.sum((measured @ direction) ** 2) / max(len(measured), 1)))
 
 
-def _thinned(x: HostPoints) -> HostPoints:
+def thinned(x: HostPoints) -> HostPoints:
     """At random, since a stride could meet only one of several groups that take turns."""
     return x[np.random.default_rng(0).permutation(len(x))[:_SMALL_BLOCK]].astype(np.float64)
 
 
-def _contrast(x: HostPoints, y: HostPoints) -> float:
+def contrast(x: HostPoints, y: HostPoints) -> float:
     """The spread of the part of the cost that decides the pairing."""
     return float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
 
@@ -68,18 +68,18 @@ def _unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> 
     Any start leads to the same bridge. But with little noise, random pairs make paths that cross
     too much to learn, and the first round's error in the marginals outlives the later rounds.
     """
-    x, y = _thinned(source), _thinned(target)
+    x, y = thinned(source), thinned(target)
     widest = max(np.max(x.std(0) * y.std(0)), _widest_spread(x) * _widest_spread(y))
     if sigma**2 >= 0.5 * widest:
         return Choice(IndependentCoupling(), "sigma mixes the samples anyway")
     coupling = EntropicCoupling(
-        epsilon=max(sigma**2, 0.05 * _contrast(x, y)), block=_block(source, target)
+        epsilon=max(sigma**2, 0.05 * contrast(x, y)), block=_block(source, target)
     )
     return Choice(coupling, "at this sigma, random pairs would cross too much to learn")
 
 
 def _coupling_for_many_sets(source: HostPoints, target: HostPoints, sigma: float) -> Choice:
-    epsilon = max(sigma**2, 0.02 * _contrast(_thinned(source), _thinned(target)))
+    epsilon = max(sigma**2, 0.02 * contrast(thinned(source), thinned(target)))
     return Choice(
         EntropicCoupling(epsilon=epsilon, block=_block(source, target)),
         "the static Schrödinger bridge",

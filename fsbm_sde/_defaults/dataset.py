@@ -9,7 +9,8 @@ from .._arrays.checks import check_same_dim
 from .._arrays.columns import Columns, column_names, matched_names
 from .._arrays.random import Weights, as_weights
 from .._arrays.types import Data, HostPoints, Sampler
-from .._data.keypoints import Keypoints, matched_to, periods_of
+from .._data.clones import Clones
+from .._data.keypoints import Keypoints, clones_of, matched_to, periods_of
 from .._data.periods import Angles, read_periods
 from .._data.samples import SAMPLER_DRAWS, read_sides
 from .._reference.noise import AbstractNoise
@@ -36,6 +37,7 @@ class Dataset(NamedTuple):
     conditions: Conditions | None
     is_reordered: bool
     angles: Angles | None = None
+    clones: Clones | None = None
 
 
 def _matched(
@@ -145,4 +147,6 @@ def read_dataset(
         )
     is_reordered = columns[1] != column_names(target)
     angles = read_angles(request.periods, given, columns[0] or columns[1], samples)
-    return Dataset(samples, columns, keypoints, held_out, weights, conditions, is_reordered, angles)
+    clones = clones_of(given, columns[0] or columns[1])
+    fields = (keypoints, held_out, weights, conditions, is_reordered, angles)
+    return Dataset(samples, columns, *fields, clones and clones.of_leg(0))

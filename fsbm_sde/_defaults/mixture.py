@@ -17,7 +17,7 @@ from .case import Case
 from .options import Choice
 
 _LEAST_ROWS = 500  # With fewer, the check could not tell that a closed form falls short.
-_MOST_DIM = 128  # Each component holds dim² numbers.
+MOST_DIM = 128  # Each component holds dim² numbers.
 _FOR_THE_NETWORK = ("network", "optimiser", "steps", "early_stopping")
 
 
@@ -29,8 +29,8 @@ def tries_closed_form(case: Case) -> Choice:
     obstacle = None
     if not is_plain:
         obstacle = "it knows no prior, costs, guidance, coupling, conditions or drift with memory"
-    elif source.shape[1] > _MOST_DIM:
-        obstacle = f"it takes at most {_MOST_DIM} columns"
+    elif source.shape[1] > MOST_DIM:
+        obstacle = f"it takes at most {MOST_DIM} columns"
     elif min(len(source), len(target)) < _LEAST_ROWS:
         obstacle = f"it takes at least {_LEAST_ROWS} rows on each side"
     elif (distinct := min(len(set(originals(x))) for x in (source, target))) < _LEAST_ROWS:

@@ -45,6 +45,10 @@ class Options(TypedDict, total=False):
         periods: For angles and longitudes: a period or None for each column, as in `[360, None]`;
             or by name, as in `{"lon": 360}`. Outputs come back in the range of the side that they
             reach. By default those with which the keypoints were made, if any.
+        components: How many principal components to fit in, or "all" for the columns themselves.
+            Outside them, each row keeps its own detail. By default, over 128 columns are reduced
+            to those components that stand above the noise, if the sides are alike in the rest.
+            That is not done with pairs, or beside any option that is written for your columns.
         guidance: The feedback's G, or "none". By default `DistanceGuidance()` with routes, and
             none otherwise.
         costs: State costs, as for `Lagrangian`.
@@ -121,6 +125,7 @@ class Options(TypedDict, total=False):
     prior: "SDELike | None"
     duration: float | None
     periods: PeriodsLike | None
+    components: int | Literal["all"] | None
     guidance: AbstractGuidance | Callable[..., Scalar] | Literal["none"] | None
     costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar] | None
     objective: AbstractObjective | None
@@ -155,6 +160,7 @@ class Request(NamedTuple):
     prior: "PriorLike | None" = None
     duration: float | None = None
     periods: PeriodsLike | None = None
+    components: Any = None
     guidance: AbstractGuidance | Callable[..., Scalar] | Literal["none"] | None = None
     costs: Sequence[Callable[..., Scalar]] | Callable[..., Scalar] | None = None
     objective: AbstractObjective | None = None

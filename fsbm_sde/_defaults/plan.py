@@ -31,6 +31,7 @@ from .._model.model import Model
 from .._model.support import Support
 from .._problem import Problem
 from .._reference.population import depends_on_population
+from .._reference.subspace import Subspace
 from .._reference.transform import Transform
 from .._sde.anchoring import Remainder
 from .._sde.drift import Network
@@ -46,6 +47,7 @@ from .case import Case, choose_case
 from .controlled import network_sizes
 from .coupling import ChosenCoupling, choose_coupling, coupled_pairs, draw_coupling, routed_pairs
 from .dataset import Dataset
+from .fates import choose_fates
 from .matching import (
     choose_corrections,
     choose_matching,
@@ -57,6 +59,7 @@ from .mixture import fit_mixtures, tries_closed_form
 from .options import Choices
 from .pairs import Known, study_pairs
 from .prior_trial import weigh
+from .reduction import in_subspace
 from .standardise import standardise
 from .steering import asks_for_bridge, cause_of_gap, may_steer, steered_matching
 from .units import Standardisation
@@ -75,6 +78,7 @@ class Plan:
         transforms: For each direction, the way to the user's units; None if it changes nothing.
         coupling: The rows of the static coupling, if one was drawn.
         symptoms: Those that were known from the start.
+        subspace: That in which wide data is fitted. Its components then pass for the user's units.
         units: The lengths of standard coordinates, and the columns without noise.
         network: The untrained one; and `sizes`, the lengths of its input and its output.
         shapes_paths: Whether costs, a hold or the noise decide the way between.
@@ -89,6 +93,7 @@ class Plan:
     coupling: tuple[Indices, Indices] | None
     held_out: Keypoints | None
     symptoms: tuple[Symptom, ...]
+    subspace: Subspace | None
     units: Standardisation
     network: Network
     sizes: tuple[int, int]
@@ -362,7 +367,9 @@ def choose(
     A leg of a series gets the most rows of any snapshot, to which it sizes its loops.
     """
     began = time.perf_counter()
+    data, reduction = in_subspace(data, choices)
     choices, known, case, scores = _weighed(data, choices, series_rows, rng)
+    subspace = choices.note("components", reduction)
     tries_mixtures = choices.note("closed_form", tries_closed_form(case))
     parts = Parts.chosen(choices, case, next_key(rng))
     coupling, matching, simulator = parts.coupling, parts.matching, parts.simulator
@@ -405,6 +412,7 @@ def choose(
         coupling=rows,
         held_out=case.inputs.held_out,
         symptoms=case.inputs.symptoms + known.symptoms,
+        subspace=subspace,
         units=case.inputs.units,
         network=matching.network,
         sizes=network_sizes(case, d)
@@ -417,7 +425,9 @@ def choose(
         keeps_shares=case.drift.sees_start or case.has_groups,
         seed=seed,
     )
-    model, reasons = _untrained_model(data, case, parts), choices.reasons | case.inputs.notes
+    fates = choices.note("label_shares", choose_fates(case, data.clones))
+    model = dataclasses.replace(_untrained_model(data, case, parts), fates=fates)
+    reasons = choices.reasons | case.inputs.notes
     seconds = time.perf_counter() - began
     return (
         plan,

@@ -85,6 +85,10 @@ class Cause(enum.Enum):
         'Pass `shares="target"` to force those of the other side, or `shares="source"` if this is '
         "what you want."
     )
+    GROWTH = (
+        'If some clusters grow or die, pass `growth="learn"`. If samples do cross, or the '
+        'snapshots were drawn unevenly, pass `shares="target"` or `weights`.'
+    )
     OVERFITTED = (
         "The network has learned them by heart: leave `early_stopping` on, lower `steps`, or "
         "bring more rows."
@@ -127,6 +131,10 @@ class Sign(enum.Enum):
     OTHER_SHARES = (
         "The clusters' shares differ by {share:.0%} between the sides, and {direction} outputs "
         "keep the {start}'s, since the pairs say which cluster goes where."
+    )
+    LEAPS = (
+        "The shares of separate clusters change, so {share:.0%} of one of them must leap to "
+        "another."
     )
     LARGE_GAP = (
         "The {direction} SDE is {nats:.3g} nats from the true bridge, so its paths may be wrong "

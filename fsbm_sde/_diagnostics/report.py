@@ -24,7 +24,8 @@ _HEADLINE = (
     "smooth",
 )
 # What was done to the user's data, which they should hear of without asking.
-_NOTES = ("noise", "columns", "widths", "weights", "conditions", "shares", "rows", "ends", "unused")
+_NOTES = ("noise", "columns", "components", "widths", "weights", "conditions", "shares", "rows")
+_NOTES += ("keypoints", "tracks", "ends", "growth", "fates", "unused")
 
 
 def summary(history: History) -> str:

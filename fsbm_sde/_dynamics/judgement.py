@@ -20,6 +20,7 @@ from .predictions import next_snapshots, standardised_misses
 _ROWS, _NOISE_ERRORS = 512, 3.0
 _MISFIT = 0.1  # Of the mean distance within a snapshot; or of the variance of the tracks' steps.
 _NUDGE = 3e-3  # In the optimiser's coordinates, where it is about that share of a constant.
+_RANGE = 10.0  # Of a constant of which nothing is known, in the same coordinates.
 _MOST_CONSTANTS, _MOST_NAMED = 64, 6
 
 
@@ -109,9 +110,12 @@ def constants(learned: Learned, data: Observations) -> dict[str, Constant]:
         np.linalg.svd(shared / sizes, full_matrices=len(shared) < len(sizes)).Vh.T / sizes[:, None]
     )
     information = np.sum((shared @ axes) ** 2 - 3 * (apart @ axes) ** 2, axis=0)
-    information = np.where(information > 1e-5, information * data.count / len(first), 1e-30)
+    information = np.where(information > 1e-5, information * data.count / len(first), 0)
+    # Were its range endless, an unknown constant would take all that it touches along with it.
+    roots = np.sqrt(information)[:, None] * np.linalg.inv(axes)
+    variances = np.diag(np.linalg.inv(roots.T @ roots + np.eye(len(roots)) / _RANGE**2))
     errors = np.where(first.any(0), 0, np.inf)  # One that has an effect, and did not move, is held.
-    errors[has_moved] = np.sqrt(axes**2 @ (1 / information))
+    errors[has_moved] = np.where(variances < (_RANGE / 2) ** 2, np.sqrt(variances), np.inf)
     scales, u = parameters.scales[is_open], free.constants[is_open]
     found = zip(scales * np.sinh(u), scales * np.cosh(u) * errors, 10 * scales, strict=True)
     names = np.array(parameters.names)[is_open]

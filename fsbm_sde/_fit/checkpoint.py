@@ -23,6 +23,7 @@ from .._model.model import Model, for_file, map_sdes
 from .._model.snapshots import SnapshotModel
 from .._model.user_code import OwnPart, given_prior, restore
 from .._reference.priors import as_prior
+from .._reference.subspace import Subspace
 from .._reference.transform import on_leg
 from . import older_checkpoints
 from .fingerprints import data_fingerprints, noise_fingerprints, option_fingerprints
@@ -77,7 +78,9 @@ def _resumed(state: State, model: Model, run: dict[str, Any], prior: Any, path: 
         "network": state._plan.network if isinstance(first.learned.network, OwnPart) else None,
     }
     model = map_sdes(functools.partial(restore, given=given, path=path), model)
-    model = dataclasses.replace(model, supports=state.model.supports)  # Older files hold none.
+    model = dataclasses.replace(
+        model, supports=state.model.supports, fates=state.model.fates
+    )  # Older files hold none.
     return state._with(model, run["rounds"])
 
 
@@ -119,6 +122,15 @@ class Checkpoint:
                 f"{', '.join(f'`{name}`' for name in dict.fromkeys(changed))}. {_REMEDY}"
             )
 
+    def with_saved_subspace(self, request: Request) -> Request:
+        """Finished rounds decide whether the data is reduced, and to which components."""
+        sde = next((model.forward for model, _ in self._saved if model.forward), None)
+        if sde is None or isinstance(request.components, Subspace):
+            return request
+        saved = "all" if sde.subspace is None else sde.subspace.basis.shape[1]
+        self._refuse(["components"] * (request.components not in (None, saved)))
+        return request._replace(components=sde.subspace or "all")
+
     def begin(
         self,
         arguments: _Arguments,
@@ -151,7 +163,9 @@ class Checkpoint:
         else:
             kept = run["choices"]
             self._refuse([name for name in digests if run["data"][name] != digests[name]])
-        state = first_state(data, Choices(request, kept), rng, series_rows)
+        state = first_state(
+            data, Choices(self.with_saved_subspace(request), kept), rng, series_rows
+        )
         self._records.append(record := _record(state, request, digests))
         if is_older:
             changed = older_checkpoints.changed_options(run, model, request, state)

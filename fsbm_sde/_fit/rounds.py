@@ -102,7 +102,8 @@ def run_round(state: State, index: int) -> tuple[GuidedSDE, Round]:
         record = dataclasses.replace(record, **_held_out_scores(plan, sde, rng))
     if (duration := state.model.duration) is not None and record.energy is not None:
         record = dataclasses.replace(record, energy=record.energy / duration)
-    return sde._in_users_units(plan.transforms[sde.direction], duration, plan.units.noise), record
+    sde = sde._in_users_units(plan.transforms[sde.direction], duration, plan.units.noise)
+    return dataclasses.replace(sde, subspace=plan.subspace), record
 
 
 def step(state: State) -> tuple[State, Round]:
@@ -163,6 +164,8 @@ def _inspect(state: State, direction: Direction) -> tuple[Arrival, list[Symptom]
     measured = measure_arrival(trial, transform.widths[1])
     terminal_first = model.columns[:: -problem.order]
     named = next(filter(are_names, terminal_first[:1] if model.scales else terminal_first), None)
+    if plan.subspace is not None:
+        named = tuple(f"component {k + 1}" for k in range(transform.widths[1]))
     names = [repr(name) for name in named] if named else list(map(str, range(transform.widths[1])))
     kept, geometry = measured.columns.worst_first()[:_KEPT_COLUMNS], measured.geometry
     symptoms, gap = [*arrival_symptoms(trial, measured, names), *long_moves(trial)], None

@@ -1,6 +1,7 @@
 """The trained model."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import diffrax
@@ -23,14 +24,17 @@ from .._arrays.checks import (
 from .._arrays.columns import Columns, as_named_input, column_names, in_order, saved_names
 from .._arrays.convert import as_model_input
 from .._arrays.devices import Devices, to_host
-from .._arrays.types import AnyArray, Data, Direction, HostPoints, Point, Sigma, is_traced
+from .._arrays.random import host_rng
+from .._arrays.types import AnyArray, Data, Direction, HostPoints, Point, Points, Sigma, is_traced
 from .._pairing.law import PartnerLaw
 from .._reference.grids import step_grid, stretched_grid
+from .._reference.subspace import moved_to, reduced
 from .._reference.transform import Transform
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import simulate_guided
 from .._sde.solve import build_solver, check_solver, solver_fields
 from .._sde.terms import diffrax_terms, leg_terms
+from .fates import Fates, blurred
 from .partners import (
     LabelShares,
     Partners,
@@ -67,6 +71,7 @@ class Model(eqx.Module):
         supports: Where the source and the target lay. Starts far from there get an
             `ExtrapolationWarning`. None where the rows were too few, or routes draw strays in.
         duration: The time from source to target, if the fit had one; otherwise it is 1.
+        fates: What `label_shares` adds to the draws, forward and backward; or None.
     """
 
     forward: GuidedSDE | None
@@ -81,6 +86,7 @@ class Model(eqx.Module):
     always_steps: bool | None = eqx.field(static=True, default=None)
     supports: tuple[Support | None, Support | None] | None = None
     duration: float | None = eqx.field(static=True, default=None)
+    fates: tuple[Fates, Fates] | None = None
 
     def trajectories(
         self,
@@ -111,7 +117,9 @@ class Model(eqx.Module):
         """
         starts, ts = self._starts(x, condition, direction), as_times(ts, "ts", self._length)
         own_times = ts if direction == "forward" else 1 - ts
-        return jnp.asarray(self._paths(starts, own_times, key, direction, live, devices))
+        return self._decoded(
+            x, self._paths(starts, own_times, key, direction, live, devices), direction
+        )
 
     def transport(
         self,
@@ -125,7 +133,9 @@ class Model(eqx.Module):
     ) -> Float[Array, "n dim"]:
         """Carries each row of `x` to the other side. Arguments are as for `trajectories`."""
         starts = self._starts(x, condition, direction)
-        return jnp.asarray(self._paths(starts, END, key, direction, live, devices)[:, 0])
+        return self._decoded(
+            x, self._paths(starts, END, key, direction, live, devices), direction, 0
+        )
 
     def sample(
         self,
@@ -143,7 +153,7 @@ class Model(eqx.Module):
         for several modes. Otherwise each is a `transport` with noise of its own.
         """
         starts, draws = self._starts(x, condition, direction), as_count(draws, "draws")
-        return jnp.asarray(self._draws(starts, draws, key, direction, devices))
+        return self._decoded(x, self._draws(starts, draws, key, direction, devices), direction)
 
     def predict(
         self,
@@ -163,7 +173,9 @@ class Model(eqx.Module):
         starts, draws = self._starts(x, condition, direction), as_count(draws, "draws")
         count = draws if self.laws is None else None
         ends = jnp.asarray(self._draws(starts, count, key, direction, devices))
-        return self._transform(direction).terminal.mean(ends)
+        return self._decoded(
+            x, self._transform(direction).terminal.mean(ends)[:, None], direction, 0
+        )
 
     def likely_partners(
         self,
@@ -209,10 +221,15 @@ class Model(eqx.Module):
         """Each row's probability of reaching each label: its fates, or a transferred label.
 
         `labels` holds text or a number for each candidate. The rest is as for `likely_partners`.
+        With clones, or without any keypoints or `sigma`, fates have a wider noise than paths do.
         """
         starts = self._starts(x, condition, direction)
         rows = self._candidates(candidates, direction)
-        return shares_of(self._plans(starts, rows, draws, key, direction), labels, len(rows))
+        if (fates := self._fates(direction)) is None:
+            return shares_of(self._plans(starts, rows, draws, key, direction), labels, len(rows))
+        draw = functools.partial(self._fate_draws, as_count(draws, "draws"), direction)
+        plans = plans_of_draws(draw, starts, self._transform(direction), rows, key)
+        return shares_of(blurred(plans, rows, [fates]), labels, len(rows))
 
     def to_frame(self, outputs: Data, like: Data, direction: Direction = "forward") -> Any:
         """Outputs as a frame, with the index of the input and the terminal side's column names.
@@ -226,7 +243,7 @@ class Model(eqx.Module):
         kinds = (frames.is_pandas, frames.is_polars, frames.is_arrow, frames.is_anndata)
         if not any(is_kind(like) for is_kind in kinds):
             raise ValueError(f"`like` is a {type(like).__name__}. Pass the input's frame.")
-        width = self._transform(direction).widths[1]
+        width = self._widths(direction)[1]
         values = np.array(as_model_input(outputs, "outputs", width))
         if len(values) != like.shape[0]:
             raise ValueError(
@@ -307,6 +324,14 @@ class Model(eqx.Module):
     def _transform(self, direction: Direction) -> Transform:
         return self._sde(direction)._transform
 
+    def _widths(self, direction: Direction) -> tuple[int, int]:
+        """Of the user's rows, on the side that it leaves and on that which it reaches."""
+        sde = self._sde(direction)
+        return sde._transform.widths if sde.subspace is None else (sde._width, sde._width)
+
+    def _fates(self, direction: Direction) -> Fates | None:
+        return self.fates and self.fates[direction == "backward"]
+
     def _standard_sigma(self, direction: Direction) -> Sigma:
         """For each column. Between sides of different width, `sigma` is standard already."""
         lengths = self._transform(direction).of_paths.lengths
@@ -342,15 +367,32 @@ class Model(eqx.Module):
             )
         return starts
 
+    def _rows(self, x: Data, name: str, direction: Direction, side: int = 0) -> Points:
+        """Checked rows of the side that it leaves, or with `side` 1 of that which it reaches."""
+        names = self.columns[(direction == "backward") != side]
+        return as_named_input(x, name, self._widths(direction)[side], names)
+
     def _read_starts(self, x: Data, condition: Data, direction: Direction) -> Starts:
-        width = self._transform(direction).widths[0]
-        x = as_named_input(x, "x", width, self.columns[direction == "backward"])
-        return Starts(x, self._sde(direction).learned.encoded(condition, len(x)))
+        sde = self._sde(direction)
+        x = reduced(sde.subspace, self._rows(x, "x", direction))
+        return Starts(x, sde.learned.encoded(condition, len(x)))
+
+    def _decoded(
+        self,
+        x: Data,
+        outputs: Float[AnyArray, "n places dim"],
+        direction: Direction,
+        places: int | slice = slice(None),
+    ) -> Array:
+        """These places of the outputs for the user's `x`, in all of its columns."""
+        if (subspace := self._sde(direction).subspace) is not None:
+            outputs = moved_to(subspace, self._rows(x, "x", direction), outputs)
+        return jnp.asarray(outputs[:, places])
 
     def _candidates(self, rows: Data, direction: Direction) -> HostPoints:
         """In standard coordinates."""
-        back, names = self._transform(direction).reversed(), self.columns[direction == "forward"]
-        return np.asarray(back.inward(as_named_input(rows, "candidates", back.widths[0], names)))
+        rows = reduced(self._sde(direction).subspace, self._rows(rows, "candidates", direction, 1))
+        return np.asarray(self._transform(direction).reversed().inward(rows))
 
     def _paths(
         self,
@@ -407,6 +449,23 @@ class Model(eqx.Module):
         check_finite(ends, "The map", "Check that `x` is in the training data's units.")
         return ends
 
+    def _fate_draws(
+        self, count: int, direction: Direction, starts: Starts, key: PRNGKeyArray
+    ) -> Float[np.ndarray, "n draws dim"]:
+        """Some are the later cells of known clones that began nearby."""
+        ends, fates = (
+            np.asarray(self._draws(starts, count, key, direction, None)),
+            self._fates(direction),
+        )
+        if fates is None or fates.relatives is None:
+            return ends
+        transform, rng = to_host(self._transform(direction)), host_rng(key)
+        theirs = transform.outward(fates.relatives.draws(transform.inward(starts.x), count, rng))
+        is_theirs = np.arange(count) + rng.random((len(ends), 1)) < count * float(
+            fates.relatives.share
+        )
+        return np.where(is_theirs[:, :, None], theirs, ends)
+
     def _plans(
         self, starts: Starts, rows: HostPoints, draws: int, key: PRNGKeyArray, direction: Direction
     ) -> Plans:
@@ -431,7 +490,7 @@ class Model(eqx.Module):
             return len(self.scales[0])
         if self.forward is None:
             raise ValueError("No round has trained this model yet. Call `step` first.")
-        return self.forward.learned.dim
+        return self.forward._width
 
     def with_solver(
         self, solver: diffrax.AbstractSolver | None = None, steps: int | None = None

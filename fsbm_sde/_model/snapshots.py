@@ -15,9 +15,14 @@ from .._arrays import storage
 from .._arrays.checks import ExtrapolationWarning, as_count, as_key, check_direction, warn
 from .._arrays.columns import Columns
 from .._arrays.devices import Devices
-from .._arrays.types import AnyArray, Data, Direction, HostTimes, Point
+from .._arrays.random import host_rng
+from .._arrays.types import AnyArray, Data, Direction, HostPoints, HostTimes, Point
+from .._reference.subspace import lifted
+from .._reference.transform import Transform
 from .._sde.terms import leg_terms
+from .fates import blurred, resampled
 from .forecast import forecast, has_prior
+from .growth import GrowthField
 from .model import END, Model, for_file
 from .partners import LabelShares, Partners, Plans, likeliest, plans_of_draws, shares_of
 from .starts import Starts
@@ -52,11 +57,13 @@ class SnapshotModel(eqx.Module):
         legs: The bridge from each snapshot to the next, without its bend, in a time from 0 to 1.
         times: The snapshots' times.
         bends: For each leg, what makes its paths smooth, forward and backward; or None.
+        growth: Each leg's, if it was learned. Read it with `growth_rate`.
     """
 
     legs: tuple[Model, ...]
     times: Times = eqx.field(static=True)
     bends: tuple[tuple[Bend, Bend], ...] | None = None
+    growth: tuple[GrowthField, ...] | None = None
 
     def trajectories(
         self,
@@ -77,7 +84,43 @@ class SnapshotModel(eqx.Module):
         """
         first, wanted = self._first(start, direction), self._places(ts, "ts")
         starts = self._starts(x, condition, start, direction)
-        return jnp.asarray(self._paths(starts, first, wanted, as_key(key), live, devices))
+        return self._decoded(x, self._paths(starts, first, wanted, as_key(key), live, devices))
+
+    def weighted_trajectories(
+        self,
+        x: Data,
+        ts: Data,
+        *,
+        key: PRNGKeyArray,
+        start: float | None = None,
+        direction: Direction = "forward",
+        devices: Devices = None,
+    ) -> tuple[Float[Array, "n times dim"], Float[Array, "n times"]]:
+        """The paths that `trajectories` gives, and how many cells each stands for at each time.
+
+        The weights are 1 at `start`. With them, the paths follow the snapshots of a population
+        that grows. A cell keeps the rate of growth of the place at which it began its leg.
+        """
+        growth, first = self._growth(), self._first(start, direction)
+        wanted, starts = places(self.times, ts, "ts"), self._starts(x, None, start, direction)
+        legs = np.arange(int(min(wanted.min(), first)), int(np.ceil(max(wanted.max(), first))))
+        paths = self._paths(starts, first, np.r_[wanted, legs], as_key(key), False, devices)
+        logs = jnp.zeros((len(starts.x), len(wanted)), jnp.float32)
+        for k, leg in enumerate(legs, len(wanted)):
+            shares = np.float32(np.clip(wanted - leg, 0, 1) - (leg < first))
+            logs += jnp.outer(growth[leg](paths[:, k]), shares)
+        return self._decoded(x, paths[:, : len(wanted)]), jnp.exp(logs)
+
+    def growth_rate(self, x: Data, t: float) -> Float[Array, " n"]:
+        """Births less deaths for each cell at `x` at the time `t`, per unit of `times`.
+
+        At a snapshot it is that of the leg which begins there. Unless the fit had the population's
+        sizes or known rates, it is relative to the growth of the whole.
+        """
+        place = places(self.times, one_time(t, "t"), "t")[0]
+        leg = min(int(place), len(self.legs) - 1)
+        field, x = self._growth()[leg], self.legs[0]._read_starts(x, None, "forward").x
+        return field(x, place - leg) / self._length(leg)
 
     def transport(
         self,
@@ -95,7 +138,7 @@ class SnapshotModel(eqx.Module):
         (first, last) = self._span(start, end, direction)
         starts = self._starts(x, condition, start, direction)
         paths = self._paths(starts, first, np.array([last]), as_key(key), live, devices)
-        return jnp.asarray(paths[:, 0])
+        return self._decoded(x, paths, 0)
 
     def sample(
         self,
@@ -112,7 +155,7 @@ class SnapshotModel(eqx.Module):
         """Draws of where each row is at `end`. Whole legs with tracks use the law of those."""
         span = self._span(start, end, direction)
         starts = self._starts(x, condition, start, direction)
-        return jnp.asarray(self._draws(starts, as_count(draws, "draws"), span, key, devices))
+        return self._decoded(x, self._draws(starts, as_count(draws, "draws"), span, key, devices))
 
     def predict(
         self,
@@ -130,7 +173,7 @@ class SnapshotModel(eqx.Module):
         span = self._span(start, end, direction)
         starts = self._starts(x, condition, start, direction)
         ends = self._draws(starts, as_count(draws, "draws"), span, key, devices)
-        return jnp.asarray(self.legs[0]._transform("forward").terminal.mean(ends))
+        return self._decoded(x, self.legs[0]._transform("forward").terminal.mean(ends)[:, None], 0)
 
     def likely_partners(
         self,
@@ -148,8 +191,12 @@ class SnapshotModel(eqx.Module):
         """The candidates at `end` to which most of each row's draws come nearest."""
         span = self._span(start, end, direction)
         starts = self._starts(x, condition, start, direction)
-        plans, rows = self._plans(starts, candidates, draws, span, key)
-        return likeliest(plans, count, rows)
+        (transform, rows), draws = self._candidates(candidates, span), as_count(draws, "draws")
+
+        def draw(some: Starts, key: PRNGKeyArray) -> Float[AnyArray, "n draws dim"]:
+            return self._draws(some, draws, span, key, None)
+
+        return likeliest(plans_of_draws(draw, starts, transform, rows, key), count, len(rows))
 
     def label_shares(
         self,
@@ -164,10 +211,10 @@ class SnapshotModel(eqx.Module):
         direction: Direction = "forward",
         condition: Data = None,
     ) -> LabelShares:
-        """Each row's fates: how its draws divide among the labels of the candidates at `end`."""
+        """Each row's fates: how its descendants divide among the candidates' labels at `end`."""
         span = self._span(start, end, direction)
         starts = self._starts(x, condition, start, direction)
-        plans, rows = self._plans(starts, candidates, draws, span, key)
+        plans, rows = self._fate_plans(starts, candidates, draws, span, key)
         return shares_of(plans, labels, rows)
 
     def to_frame(self, outputs: Data, like: Data, direction: Direction = "forward") -> Any:
@@ -197,8 +244,9 @@ class SnapshotModel(eqx.Module):
             raise ValueError("A bend depends on where the particle entered its leg. Pass `start`.")
         starts = model._read_starts(jnp.asarray(start)[None], condition, direction)
         bend = self.bends[leg][direction == "backward"]
-        early, late = bend.slopes(starts, model._sde(direction))
-        return leg_terms(terms, length, early[0], late[0])
+        sde = model._sde(direction)
+        early, late = (lifted(sde.subspace, slope[0]) for slope in bend.slopes(starts, sde))
+        return leg_terms(terms, length, early, late)
 
     def grid(self, direction: Direction = "forward", *, leg: int) -> Float[Array, " nodes"]:
         """The steps that `transport` takes, from 0 to the leg's length, for `diffrax.StepTo`.
@@ -240,6 +288,16 @@ class SnapshotModel(eqx.Module):
         if as_count(leg, "leg", least=0) >= len(self.legs):
             raise ValueError(f"`leg` is {leg}. Pass a number from 0 to {len(self.legs) - 1}.")
         return self.times[leg + 1] - self.times[leg]
+
+    def _growth(self) -> tuple[GrowthField, ...]:
+        if self.growth is None:
+            raise ValueError('This model knows no growth. Fit it with `growth="learn"`.')
+        return self.growth
+
+    def _decoded(
+        self, x: Data, outputs: Float[AnyArray, "n places dim"], places: int | slice = slice(None)
+    ) -> Array:
+        return self.legs[0]._decoded(x, outputs, "forward", places)
 
     def _starts(
         self, x: Data, condition: Data, start: float | None, direction: Direction
@@ -365,7 +423,14 @@ class SnapshotModel(eqx.Module):
             starts, count = starts.repeated(count)._replace(x=ends.reshape(rows * draws, -1)), 1
         return starts.repeated(count).x.reshape(rows, draws, -1)
 
-    def _plans(
+    def _candidates(
+        self, candidates: Data, span: tuple[int, float]
+    ) -> tuple[Transform, HostPoints]:
+        """In the standard coordinates of the leg on which they lie."""
+        leg = self.legs[np.clip(int(np.ceil(span[1])) - 1, 0, len(self.legs) - 1)]
+        return leg._transform("forward"), leg._candidates(candidates, "forward")
+
+    def _fate_plans(
         self,
         starts: Starts,
         candidates: Data,
@@ -373,16 +438,28 @@ class SnapshotModel(eqx.Module):
         span: tuple[int, float],
         key: PRNGKeyArray,
     ) -> tuple[Plans, int]:
-        leg, count = (
-            self.legs[np.clip(int(np.ceil(span[1])) - 1, 0, len(self.legs) - 1)],
-            as_count(draws, "draws"),
-        )
-        rows = leg._candidates(candidates, "forward")
+        """With the legs' clones, their noise and their growth; and the number of candidates."""
+        (first, last), draws = span, as_count(draws, "draws")
+        legs = list(_legs(first, min(last, len(self.legs))))
+        fates = [self.legs[leg]._fates(direction) for leg, _, direction in legs]
+        whole = [(leg, origin, way) for leg, origin, way in legs if abs(last - origin) >= 1]
 
-        def draw(some: Starts, key: PRNGKeyArray) -> Float[AnyArray, "n draws dim"]:
-            return self._draws(some, count, span, key, None)
+        def draw(starts: Starts, key: PRNGKeyArray) -> Float[AnyArray, "n draws dim"]:
+            rows, count, reached = len(starts.x), draws, first
+            for leg, origin, direction in whole:
+                its_key, reached = _key_for(key, leg, direction), 2 * leg + 1 - origin
+                ends = self.legs[leg]._fate_draws(count, direction, starts, its_key)
+                ends = ends.reshape(rows, draws, -1)
+                if self.growth and first < reached < min(last, len(self.legs)):
+                    logs = self.growth[reached](ends.reshape(rows * draws, -1)).reshape(rows, draws)
+                    weights = np.exp(min(last - reached, 1) * np.float64(logs))
+                    chosen = resampled(weights, draws, host_rng(its_key))
+                    ends = np.take_along_axis(ends, chosen[:, :, None], axis=1)
+                starts, count = starts.repeated(count)._replace(x=ends.reshape(rows * draws, -1)), 1
+            return self._draws(starts, count, (reached, last), key, None).reshape(rows, draws, -1)
 
-        return plans_of_draws(draw, starts, leg._transform("forward"), rows, key), len(rows)
+        transform, rows = self._candidates(candidates, span)
+        return blurred(plans_of_draws(draw, starts, transform, rows, key), rows, fates), len(rows)
 
 
 def series_for_file(model: SnapshotModel) -> SnapshotModel:

@@ -17,6 +17,7 @@ from .._arrays.types import Data, Direction, Point, Time
 from .._reference.grids import off_the_end, step_grid
 from .._reference.noise import AbstractNoise, StandardNoise, covariance_divergence
 from .._reference.priors import AbstractPrior
+from .._reference.subspace import Subspace, lifted, reduced
 from .._reference.transform import Transform, standard_prior, users_prior
 from .anchoring import AbstractFrame
 from .drift import AbstractDrift, Drift
@@ -54,6 +55,7 @@ class GuidedSDE(eqx.Module):
         steering: What steered the bridges between the pairs, if that was tried. Only a later
             round reads it.
         noise: g, in the time of `prior`; None where the model's `sigma` says all.
+        subspace: For wide data, the components in which it moves; `transform` starts from those.
     """
 
     learned: AbstractDrift
@@ -63,6 +65,7 @@ class GuidedSDE(eqx.Module):
     duration: float | None = eqx.field(static=True, default=None)
     steering: Steering | None = None
     noise: AbstractNoise | None = None
+    subspace: Subspace | None = None
 
     def drift(
         self,
@@ -96,7 +99,8 @@ class GuidedSDE(eqx.Module):
         else:
             standard = functools.partial(cast(Drift, learned).mean_over, frames=frames)
         last_start = step_grid(learned.steps if learned.diffusion else _USUAL_STEPS)[-2]  # pyright: ignore[reportArgumentType]
-        return users_drift(standard, self._transform, self.direction, last_start, s, x) / length
+        drift = users_drift(standard, self._transform, self.direction, last_start, s, x)
+        return lifted(self.subspace, drift) / length
 
     @exact_products
     def frame(
@@ -108,7 +112,7 @@ class GuidedSDE(eqx.Module):
                 f"This drift is of the kind {anchoring.kind!r}, which depends on where the "
                 "particle started. Pass `start`."
             )
-        point = self._as_point(np.zeros(learned.dim) if start is None else start, "start")
+        point = self._as_point(np.zeros(self._width) if start is None else start, "start")
         point = self._transform.of_paths.standard(point)
         if (conditions := learned.encoded(condition, 1)) is None:
             return anchoring.frame(point, key)
@@ -134,6 +138,11 @@ class GuidedSDE(eqx.Module):
         return drift + (self.prior(t, x) - reversal) / length
 
     @property
+    def _width(self) -> int:
+        """Of the points that its methods take."""
+        return self.learned.dim if self.subspace is None else len(self.subspace.mean)
+
+    @property
     def _transform(self) -> Transform:
         return self.transform or Transform.identity(self.learned.dim)
 
@@ -151,10 +160,10 @@ class GuidedSDE(eqx.Module):
         return GuidedSDE(learned, prior, self.direction, transform, duration, self.steering, noise)
 
     def _as_point(self, x: Point, name: str) -> Point:
-        x, dim = jnp.asarray(x, jnp.float32), self.learned.dim
+        x, dim = jnp.asarray(x, jnp.float32), self._width
         if x.shape != (dim,):
             raise ValueError(
                 f"`{name}` has shape {x.shape}, but must be one sample, of shape ({dim},). "
                 "For several samples, use `jax.vmap`."
             )
-        return x
+        return reduced(self.subspace, x)

@@ -17,6 +17,7 @@ from .._arrays.checks import as_key
 from .._arrays.types import Data, Direction, Point, Scalar, Sigma, Time, scalar
 from .._reference.bridge import bend_at
 from .._reference.noise import Matrix
+from .._reference.subspace import Subspace, lifted, reduced
 from .guided import GuidedSDE, users_drift
 from .router import AbstractRouter
 
@@ -41,17 +42,18 @@ class _Drift(eqx.Module):
     direction: Direction = eqx.field(static=True)
 
     def __call__(self, s: Time, y: Point, args: PyTree) -> Point:
-        drift, frame, transform = self.flat.parts
-        if jnp.shape(y) != frame.first.shape:
+        drift, frame, transform, subspace = self.flat.parts
+        if jnp.shape(y) != (
+            shape := frame.first.shape if subspace is None else subspace.mean.shape
+        ):
             raise ValueError(
                 f"`y0` has shape {jnp.shape(y)}, but these terms are for one sample, of shape "
-                f"{frame.first.shape}. For several samples, use `jax.vmap`."
+                f"{shape}. For several samples, use `jax.vmap`."
             )
-        s, x = jnp.asarray(s, jnp.float32), y.astype(jnp.float32)
+        s, x = jnp.asarray(s, jnp.float32), reduced(subspace, y.astype(jnp.float32))
         standard = functools.partial(drift, frame=frame)
-        return users_drift(standard, transform, self.direction, self.last_start, s, x).astype(
-            y.dtype
-        )
+        found = users_drift(standard, transform, self.direction, self.last_start, s, x)
+        return lifted(subspace, found).astype(y.dtype)
 
 
 class _LegDrift(eqx.Module):
@@ -74,6 +76,21 @@ class _Diagonal(eqx.Module):
 
     def __call__(self, s: Time, y: Point, args: PyTree) -> lineax.AbstractLinearOperator:
         return lineax.DiagonalLinearOperator(jnp.full_like(y, self.sigma / jnp.sqrt(self.length)))
+
+
+class _Projection(eqx.Module):
+    """A noise that acts only within a subspace."""
+
+    sigma: Sigma
+    length: Scalar
+    subspace: Subspace
+
+    def __call__(self, s: Time, y: Point, args: PyTree) -> lineax.AbstractLinearOperator:
+        def project(kick: Point) -> Point:
+            kick = self.sigma / jnp.sqrt(self.length) * (kick @ self.subspace.basis)
+            return lifted(self.subspace, kick).astype(y.dtype)
+
+        return lineax.FunctionLinearOperator(project, jax.ShapeDtypeStruct(y.shape, y.dtype))
 
 
 class _Matrix(eqx.Module):
@@ -119,7 +136,9 @@ def diffrax_terms(
     condition: Data,
 ) -> diffrax.MultiTerm:
     """`last_start` is where the last of `transport`'s steps begins."""
-    diffusion, channels = _Diagonal(sigma, scalar(1)), sde.learned.dim
+    diffusion, channels = _Diagonal(sigma, scalar(1)), sde._width
+    if sde.subspace is not None:
+        diffusion = _Projection(sigma, scalar(1), sde.subspace)
     if sde.noise is not None:
         diffusion = _Matrix(_Flat(sde.noise, sde._transform.of_paths), scalar(1), sde.direction)
         channels = eqx.filter_eval_shape(sde.noise, scalar(0), jnp.zeros(channels, "f4")).shape[1]
@@ -129,6 +148,7 @@ def diffrax_terms(
         sde._in_standard_coordinates().learned,
         sde.frame(start, key, condition),
         sde._transform,
+        sde.subspace,
     )
     drift = _Drift(_Flat(*parts), scalar(last_start), sde.direction)
     return diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, brownian))

@@ -2,9 +2,8 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Unpack
+from typing import Literal, Unpack
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._arrays.checks import as_key
@@ -18,13 +17,15 @@ from .._defaults.options import Choice, Options, Request
 from .._diagnostics.findings import diagnose
 from .._diagnostics.history import History
 from .._fit.checkpoint import Checkpoint
+from .._fit.fingerprints import digest
 from .._fit.fit import keeping_finished_rounds, run_rounds, warn_of_problems
 from .._fit.rounds import check
 from .._model.snapshots import SnapshotModel
 from .bending import fit_bends, run_all_legs
+from .growth import LearnedGrowth, leaps, read_growth, with_growth
 from .inputs import Series
-from .legs import first_legs
-from .lineages import Tracks, at_snapshots, read_lineages
+from .legs import Legs, first_legs
+from .lineages import at_snapshots, read_lineages
 from .own_times import taught_by
 from .report import errors_that_add_up, joined_history
 
@@ -35,6 +36,7 @@ def fit_snapshots(
     keypoints: Keypoints | Mapping[tuple[float, float], Keypoints] | Data = None,
     *,
     key: PRNGKeyArray,
+    growth: LearnedGrowth | Literal["learn"] | None = None,
     smooth: bool | None = None,
     checkpoint: FilePath | None = None,
     progress: bool = True,
@@ -48,8 +50,10 @@ def fit_snapshots(
         keypoints: Tracks, as an array (tracks, len(times), dim) with NaN where one was not seen,
             or from `Keypoints.from_table` or `from_paths`, whose sightings may lie at any time. Or
             pairs between any two snapshots, as `{(t0, t1): Keypoints.from_pairs(x0, x1)}`; bare
-            pairs join the first to the last.
+            pairs join the first to the last. Or `Keypoints.from_clones`.
         key: Seeds everything.
+        growth: "learn" lets parts of the population grow or die, where otherwise samples would have
+            to leap between them. A `LearnedGrowth` adds known sizes or rates.
         smooth: Whether paths bend so that their velocity does not jump at the snapshots. False
             gives straight legs, or the prior's own. By default True, unless costs shape the paths,
             or a noise that is not constant in every direction.
@@ -76,9 +80,17 @@ def fit_snapshots(
     series = Series.read(snapshots, times, Request.of(options), rng, keypoints)
     seen = read_lineages(keypoints, series.times, series.dim, series.names)
     tracks, has_own_times = at_snapshots(seen, series.times)
+    growth, join = read_growth(growth, series), functools.partial(SnapshotModel, times=series.times)
+    file = Checkpoint(checkpoint, join)
     with one_blas_thread():
         series = taught_by(seen, series) if has_own_times else series
-        model, history = _fit_legs(series, tracks, smooth, checkpoint, progress, rng)
+        series = series._replace(request=file.with_saved_subspace(series.request))
+        series, label = series.reduced(has_tracks=len(tracks) > 0), None
+        if growth is not None:
+            label = digest(series.weights, growth._log_ratios(series), growth._known_logs(series))
+            series = with_growth(growth, series, tracks, rng)
+        legs = first_legs(series, tracks, file, label, rng)
+        model, history = _fit_legs(series, legs, smooth, file, progress)
     warn_of_problems(history)
     return model, history
 
@@ -100,16 +112,9 @@ def _smoothness(asked: bool | None, is_shaped: bool) -> Choice:
 
 
 def _fit_legs(
-    series: Series,
-    tracks: Tracks,
-    smooth: bool | None,
-    checkpoint: FilePath | None,
-    progress: bool,
-    rng: np.random.Generator,
+    series: Series, legs: Legs, smooth: bool | None, file: Checkpoint, progress: bool
 ) -> tuple[SnapshotModel, History]:
-    join = functools.partial(SnapshotModel, times=series.times)
-    file = Checkpoint(checkpoint, join)
-    legs = first_legs(series, tracks, file, rng)
+    join = functools.partial(SnapshotModel, times=series.times, growth=series.growth)
     states = legs.states
     is_smooth, reason = _smoothness(smooth, any(state._plan.shapes_paths for state in states))
 
@@ -117,7 +122,8 @@ def _fit_legs(
         history = joined_history(series, legs, [state.history for state in states])
         return join(tuple(state.model for state in states)), history
 
-    with keeping_finished_rounds(functools.partial(file.save, states), so_far) as save:
+    write = functools.partial(file.save, states, growth=series.growth)
+    with keeping_finished_rounds(write, so_far) as save:
         run_rounds(states, save, progress)
         history, bends = joined_history(series, legs, list(map(check, states))), None
         if len(states) > 1:
@@ -126,6 +132,7 @@ def _fit_legs(
             bends = fit_bends(states, series.times, runs, conditions) if is_smooth else None
             findings = history.findings or diagnose(errors_that_add_up(series, states, runs))
             history = history._with_findings(findings)
+        history = history._with_findings(history.findings + diagnose(leaps(series, states)))
         history.settings["smooth"] = is_smooth
         history.reasons.update({"smooth": reason} if reason else {})
         save(bends=bends)

@@ -12,15 +12,20 @@ from .._arrays.columns import Columns, column_names, for_each_column, in_order, 
 from .._arrays.convert import as_matrix
 from .._arrays.random import Weights, as_weights
 from .._arrays.types import HostPoints
+from .._data.clones import Clones
+from .._data.keypoints import clones_of
 from .._data.samples import SAMPLER_DRAWS, drawn
 from .._defaults.adapters import costs_on_leg
 from .._defaults.conditions import Conditions
 from .._defaults.dataset import one_for_each, read_angles
 from .._defaults.options import Request
+from .._defaults.reduction import choose_subspace
+from .._model.growth import GrowthField
 from .._model.timeline import Times, read_times
 from .._reference.given import as_noise
 from .._reference.noise import AbstractNoise, noise_on_leg
 from .._reference.priors import as_prior
+from .._reference.subspace import Subspace
 from .._reference.transform import on_leg
 from .clock import check_resolved
 
@@ -98,6 +103,8 @@ class Series(NamedTuple):
     conditions: Conditions | None
     request: Request
     reasons: Mapping[str, str] = MappingProxyType({})
+    clones: Clones | None = None
+    growth: tuple[GrowthField, ...] | None = None
 
     @classmethod
     def read(
@@ -122,7 +129,20 @@ class Series(NamedTuple):
         entries = one_for_each(request.conditions, "conditions", len(samples), "[c0, c1, …]")
         has_conditions = any(entry is not None for entry in entries)
         conditions = Conditions.read(entries, samples) if has_conditions else None
-        return cls(sets, times, names, weights, conditions, request)
+        clones = clones_of(keypoints, names)
+        return cls(sets, times, names, weights, conditions, request, clones=clones)
+
+    def reduced(self, has_tracks: bool) -> "Series":
+        """With one subspace for all legs, or none."""
+        has_pairs = has_tracks and self.clones is None
+        subspace, reason = choose_subspace(self.samples, self.request, None, has_pairs)
+        reasons = {**self.reasons, "components": reason} if reason else self.reasons
+        request = self.request._replace(components=subspace or "all")
+        return self._replace(request=request, reasons=reasons)
+
+    @property
+    def subspace(self) -> Subspace | None:
+        return found if isinstance(found := self.request.components, Subspace) else None
 
     @property
     def dim(self) -> int:

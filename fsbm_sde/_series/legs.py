@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays.random import next_key
 from .._arrays.types import HostPoints, Indices
-from .._data.keypoints import Keypoints
+from .._data.keypoints import Keypoints, with_clones
 from .._defaults.plan import Plan
 from .._defaults.structure import of_one_shape
 from .._diagnostics.findings import name_of_leg
@@ -18,6 +18,7 @@ from .._fit.rounds import State
 from .._matching.matching import Matching
 from .._matching.structure import Structure
 from .._problem import Problem
+from .._reference.subspace import reduced
 from .._stats.distances import nearest
 from .._stats.regression import fit_regression
 from .inputs import Series
@@ -43,7 +44,9 @@ def _centred(problem: Problem, rows: Indices) -> HostPoints:
 def _stand_ins(plan: Plan, x: HostPoints, snapshot: HostPoints) -> HostPoints:
     """The rows of the next snapshot to which this leg would take tracks that skip it."""
     there, back = plan.problem, plan.problem.towards("backward")
-    x, standard = map(plan.units.coordinates.standard, (x, snapshot))
+    x, standard = (
+        plan.units.coordinates.standard(reduced(plan.subspace, z)) for z in (x, snapshot)
+    )
     i, j = (rows[:_REGRESSED_PAIRS] for rows in plan.coupling or ())
     mean = fit_regression(_centred(there, i), _centred(back, j))[0]
     twins = nearest(x, there.initial.rows)[0]
@@ -81,9 +84,15 @@ def _with_one_shape(states: list[State]) -> list[State]:
     return list(map(with_structure, states, of_one_shape(list(map(old, states)))))
 
 
-def first_legs(series: Series, tracks: Tracks, file: Checkpoint, rng: np.random.Generator) -> Legs:
-    """A track that skips snapshots goes with the crowd, up to the leg at whose end it is seen."""
-    seen = digest(tracks)  # A leg's pairs are not the user's alone.
+def first_legs(
+    series: Series, tracks: Tracks, file: Checkpoint, growth: str | None, rng: np.random.Generator
+) -> Legs:
+    """A track that skips snapshots goes with the crowd, up to the leg at whose end it is seen.
+
+    `growth` is the digest of that option. The weights that it gives vary with the processor.
+    """
+    seen = {"keypoints": digest(tracks)}  # A leg's pairs are not the user's alone.
+    seen |= {"weights": growth} if growth else {}
     tracks, is_seen = tracks.copy(), np.isfinite(tracks[:, :, 0])
     most_rows, legs = max(map(len, series.samples)), Legs([], [])
     for leg in range(len(series.times) - 1):
@@ -92,11 +101,13 @@ def first_legs(series: Series, tracks: Tracks, file: Checkpoint, rng: np.random.
         pairs = (
             Keypoints.from_pairs(tracks[used, leg], tracks[used, leg + 1]) if len(used) else None
         )
+        if pairs is not None and series.clones is not None:
+            pairs = with_clones(pairs, series.clones.of_leg(leg))
         if pairs is None and len(tracks):
             request = request._replace(trust_pairs=None)
         (source, target), key = series.sides(leg), next_key(rng)
         try:
-            state = file.begin((source, target, pairs), request, key, most_rows, keypoints=seen)
+            state = file.begin((source, target, pairs), request, key, most_rows, **seen)
         except ValueError as error:
             raise ValueError(f"{name_of_leg(*series.times[leg : leg + 2])}: {error}") from error
         skips = is_under_way & ~is_seen[:, leg + 1] & is_seen[:, leg + 1 :].any(1)

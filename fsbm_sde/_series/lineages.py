@@ -8,7 +8,14 @@ from jaxtyping import Float
 
 from .._arrays.columns import Columns, in_order
 from .._arrays.convert import as_numbers
-from .._data.keypoints import Keypoints, check_keypoints, matched_to, names_of, sightings_of
+from .._data.keypoints import (
+    Keypoints,
+    check_keypoints,
+    clones_of,
+    matched_to,
+    names_of,
+    sightings_of,
+)
 from .._data.tracks import Sightings
 from .._model.timeline import Times, places, snapshots_at
 
@@ -94,6 +101,13 @@ def read_lineages(keypoints: Any, times: Times, dim: int | None, names: Columns)
     """Checked tracks, in the order given. Bare pairs join the first time to the last."""
     if keypoints is None:
         return _sightings(_unseen(0, times, dim or 0), times)
+    if (clones := clones_of(keypoints, names)) is not None:
+        if len(clones.ids) != len(times):
+            raise ValueError(
+                f"`keypoints` holds clones in {len(clones.ids)} snapshots, but there are "
+                f"{len(times)}. Give `from_clones` every snapshot, with None for rows without one."
+            )
+        keypoints = clones.tracks()
     if isinstance(keypoints, Keypoints) and not keypoints.are_routes:
         keypoints = {(times[0], times[-1]): keypoints}
     if isinstance(keypoints, Keypoints):

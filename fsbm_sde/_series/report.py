@@ -32,6 +32,14 @@ def _settings(series: Series, histories: list[History]) -> dict:
     return shared | {"prior": type(as_prior(request.prior)).__name__, "costs": names or None}
 
 
+def _about_fates(legs: Legs) -> dict[str, str]:
+    if lacking := sum(not len(used) for used in legs.tracks):
+        where = "" if lacking == len(legs.tracks) else f" on {lacking} of the legs"
+        return {"fates": f"they rest on `sigma`, since no lineages show how sure they are{where}"}
+    relatives = [state.model.fates and state.model.fates[0].relatives for state in legs.states]
+    return {"fates": "clones that were left out chose their noise"} if any(relatives) else {}
+
+
 def joined_history(series: Series, legs: Legs, histories: list[History]) -> History:
     rounds = [record for history in histories for record in history.rounds]
     reasons = {
@@ -44,6 +52,8 @@ def joined_history(series: Series, legs: Legs, histories: list[History]) -> Hist
         for h, used in zip(histories, legs.tracks, strict=True)
         for t in used[h.suspect_pairs]
     }
+    if series.growth is not None:  # It is what gave the weights.
+        reasons.pop("weights", None)
     by_leg = dict(zip(itertools.pairwise(series.times), histories, strict=True))
     joined = History(
         settings=_settings(series, histories),
@@ -53,7 +63,7 @@ def joined_history(series: Series, legs: Legs, histories: list[History]) -> Hist
         leave_one_out_error=None,
         uncovered=None,
         setup_seconds=sum(history.setup_seconds for history in histories),
-        reasons=reasons | dict(series.reasons),
+        reasons=reasons | dict(series.reasons) | _about_fates(legs),
         arrivals=tuple(
             dataclasses.replace(arrival, time=series.times[leg + (arrival.direction == "forward")])
             for leg, history in enumerate(histories)
@@ -80,7 +90,7 @@ def errors_that_add_up(series: Series, states: list[State], runs: list[Run]) -> 
         columns, chance = compare_columns(ends, plan.problem.terminal.own_rows), CHANCE / len(runs)
         if (wrong := columns.are_off(chance)).any():
             j = next(int(j) for j in columns.worst_first() if wrong[j])
-            column = repr(series.names[j]) if series.names else j
+            column = repr(series.names[j]) if series.names and not series.subspace else j
             values = {"time": series.times[leg + 1], "column": column}
             values |= {"ratio": columns.ratio[j], "share": columns.misplaced[j]}
             yield Symptom(Sign.DRIFTS_OVER_LEGS, Cause.LEGS_ADD_UP, values)
