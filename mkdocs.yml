@@ -50,6 +50,7 @@ nav:
       - tutorials/first-bridge.md
       - tutorials/own-data.md
       - tutorials/snapshots.md
+      - tutorials/cells.md
       - tutorials/conditions.md
       - tutorials/crowd.md
       - tutorials/recorded-routes.md
@@ -63,6 +64,7 @@ nav:
       - choosing.md
       - pairs.md
       - snapshots.md
+      - populations.md
       - conditions.md
       - tables.md
       - method.md
@@ -84,6 +86,7 @@ nav:
       - api/sde.md
       - api/objective.md
       - api/couplings.md
+      - api/cells.md
       - api/metrics.md
       - api/plot.md
       - api/images.md

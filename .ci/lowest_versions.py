@@ -6,7 +6,9 @@ from pathlib import Path
 
 file = Path(__file__).resolve().parents[1] / "pyproject.toml"
 project = tomllib.loads(file.read_text(encoding="utf-8"))["project"]
-extras = (project["optional-dependencies"][name] for name in ("plot", "images", "examples"))
+extras = (
+    project["optional-dependencies"][name] for name in ("plot", "cells", "images", "examples")
+)
 for requirement in [*project["dependencies"], *(each for extra in extras for each in extra)]:
     if requirement.startswith(project["name"]):
         continue

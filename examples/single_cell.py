@@ -15,17 +15,22 @@ github.com/ngushchin/LightSB.
 """
 
 import argparse
+import dataclasses
+import re
 from pathlib import Path
 
+import anndata
 import jax
 import jax.random as jr
 import matplotlib.pyplot as plt
 import numpy as np
-from cell_files import Cells, read_h5ad, read_npz, write_fates
+import pandas as pd
+from cell_files import read_h5ad, read_npz, write_fates
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 
 import fsbm_sde as fsbm
+from fsbm_sde.cells import Cells
 
 DRAWN_PATHS, DRAWN_CELLS = 120, 6000
 
@@ -37,68 +42,64 @@ def simulated() -> Cells:
     rows = [
         np.r_[:traced, traced + k * cells : traced + (k + 1) * cells] for k in range(len(times))
     ]
-    x, clock = (
-        np.vstack([paths[some, k] for k, some in enumerate(rows)]),
-        times.repeat(len(rows[0])),
-    )
-    lineages = np.array([f"lineage {row}" if row < traced else "" for row in np.concatenate(rows)])
-    names = np.array([f"cell {row}" for row in range(len(x))])
-    return Cells(names, clock, x, np.where(x[:, 1] > 0, "upper", "lower"), lineages)
-
-
-def read(args: argparse.Namespace) -> Cells:
-    options = {
-        name: getattr(args, name) for name in ("time", "embedding", "labels", "lineage", "times")
+    x, rows = np.vstack([paths[some, k] for k, some in enumerate(rows)]), np.concatenate(rows)
+    obs = {
+        "day": times.repeat(traced + cells),
+        "clone": np.where(rows < traced, rows, -1),
+        "type": np.where(x[:, 1] > 0, "upper", "lower"),
     }
+    obs = pd.DataFrame(obs, [f"cell {row}" for row in range(len(x))])
+    return Cells.of(anndata.AnnData(x, obs), "day", "X", clone="clone")
+
+
+def read(args: argparse.Namespace) -> tuple[Cells, str | None]:
+    """The cells, and the name of their labels."""
     if args.file is not None and args.file.suffix.lower() == ".h5ad":
-        return read_h5ad(args.file, **options)
-    for name in (name for name, value in options.items() if value is not None):
-        raise ValueError(f"`--{name}` is for an .h5ad file. Pass one, or leave it out.")
-    return simulated() if args.file is None else read_npz(args.file)
+        adata, times = read_h5ad(args.file, args.embedding), args.times and dict(args.times)
+        if args.labels not in (None, *adata.obs):
+            raise ValueError(
+                f"There is no {args.labels!r} for `labels`. Choose from {[*adata.obs]}."
+            )
+        return Cells.of(
+            adata, args.time, args.embedding, clone=args.lineage, times=times
+        ), args.labels
+    for name in ("time", "embedding", "labels", "lineage", "times"):
+        if getattr(args, name) is not None:
+            raise ValueError(f"`--{name}` is for an .h5ad file. Pass one, or leave it out.")
+    if args.file is None:
+        return simulated(), "type"
+    return Cells.of(read_npz(args.file), "day", "X_pca"), None
 
 
-def tracks_of(cells: Cells, times: np.ndarray) -> np.ndarray | None:
-    """One random cell of each lineage at each time, for the lineages that are seen twice."""
-    if cells.lineages is None:
-        return None
-    rows = np.flatnonzero((cells.lineages != "") & np.isin(cells.times, times))
-    rows = np.random.default_rng(0).permutation(rows)
-    names, lineage = np.unique(cells.lineages[rows], return_inverse=True)
-    tracks = np.full((len(names), len(times), cells.embedding.shape[1]), np.nan)
-    tracks[lineage, times.searchsorted(cells.times[rows])] = cells.embedding[rows]
-    tracks = tracks[np.isfinite(tracks[:, :, 0]).sum(1) > 1]
-    print(f"{len(tracks)} of {len(names)} lineages are seen at two times or more.")
-    return tracks if len(tracks) else None
-
-
-def fate_shares(
-    model: fsbm.SnapshotModel, cells: Cells, clusters: int, draws: int
-) -> tuple[list[str], np.ndarray]:
-    """The fates, and each cell's share of them: NaN if its time was not fitted."""
-    is_last = cells.times == model.times[-1]
-    last = cells.embedding[is_last]
-    if cells.labels is None:
-        found = KMeans(min(clusters, len(last)), n_init=3, random_state=0).fit_predict(last)
-        labels = np.array([f"cluster {number + 1}" for number in found])
-    else:
-        labels = np.where(cells.labels[is_last] == "", "unlabelled", cells.labels[is_last])
-    fates = np.unique(labels)
-    shares = np.full((len(cells.times), len(fates)), np.nan)
-    shares[is_last] = labels[:, None] == fates
-    for place, time in enumerate(model.times[:-1]):
-        rows, key = cells.times == time, jr.key(10 + place)
-        found = model.label_shares(
-            cells.embedding[rows], last, labels, start=time, draws=draws, key=key
+def day_to_leave_out(cells: Cells, args: argparse.Namespace) -> float | None:
+    inner = np.unique(cells.times[np.isfinite(cells.times)])[1:-1]
+    if args.day is None:
+        is_npz = args.file is not None and args.file.suffix.lower() != ".h5ad"
+        return 3 if is_npz and 3 in inner else None
+    day = args.day
+    if day not in cells.times and args.time is not None:
+        # A date such as 20240131 has become a count of days.
+        written = cells.adata.obs[args.time].astype(str).str.strip()
+        day = next(iter(cells.times[written == f"{day:.15g}"]), day)
+    if day not in inner:
+        raise ValueError(
+            f"`--day` is {day:.12g}. Choose a time between two others: {inner.tolist()}."
         )
-        shares[rows] = found.shares
-    return fates.tolist(), shares
+    return day
 
 
-def draw_flow(
-    model: fsbm.SnapshotModel, cells: Cells, fates: list[str], shares: np.ndarray, picture: Path
-) -> None:
-    rng = np.random.default_rng(0)
-    first = rng.permutation(cells.embedding[cells.times == model.times[0]])[:DRAWN_PATHS]
+def with_clusters(cells: Cells, clusters: int) -> str:
+    """Labels the last snapshot by k-means, and returns the new column's name."""
+    is_last, found = cells.times == np.nanmax(cells.times), np.zeros(len(cells.times), int)
+    means = KMeans(min(clusters, is_last.sum()), n_init=3, random_state=0)
+    found[is_last] = means.fit_predict(cells.embedding[is_last])
+    cells.adata.obs["fsbm_cluster"] = [f"cluster {number + 1}" for number in found]
+    return "fsbm_cluster"
+
+
+def draw_flow(model: fsbm.SnapshotModel, cells: Cells, fates: pd.DataFrame, picture: Path) -> None:
+    rng, shares = np.random.default_rng(0), fates.to_numpy()
+    first = rng.permutation(cells.at(model.times[0]))[:DRAWN_PATHS]
     ts = np.interp(np.linspace(0, len(model.legs), 41), range(len(model.times)), model.times)
     paths = np.asarray(model.trajectories(first, ts, key=jr.key(2)))
     shown = rng.permutation(np.flatnonzero(np.isfinite(shares[:, 0])))[:DRAWN_CELLS]
@@ -128,7 +129,7 @@ def draw_flow(
 def score_left_out(model: fsbm.SnapshotModel, cells: Cells, day: float, folder: Path) -> None:
     after = int(np.searchsorted(model.times, day))
     before, after = model.times[after - 1 : after + 1]
-    source, truth, target = (cells.embedding[cells.times == t] for t in (before, day, after))
+    source, truth, target = map(cells.at, (before, day, after))
     predicted = model.transport(source, start=before, end=day, key=jr.key(1))
     guesses = {f"day {before:.12g}": source, "predicted": predicted, f"day {after:.12g}": target}
     print(f"\nHalf energy distance to the real day {day:.12g} (its floor is 0):")
@@ -142,37 +143,33 @@ def score_left_out(model: fsbm.SnapshotModel, cells: Cells, day: float, folder: 
 
 
 def run(args: argparse.Namespace) -> None:
-    cells = read(args)
-    times = np.unique(cells.times[np.isfinite(cells.times)])
-    is_npz = args.file is not None and args.file.suffix.lower() != ".h5ad"
-    day = 3 if args.day is None and is_npz and 3 in times[1:-1] else args.day
-    if day is not None and day not in times and cells.written_times is not None:
-        # A date such as 20240131 has become a count of days.
-        day = next(iter(cells.times[cells.written_times == f"{day:.15g}"]), day)
-    if day is not None and day not in times[1:-1]:
-        raise ValueError(
-            f"`--day` is {day:.12g}. Choose a time between two others: {times[1:-1].tolist()}."
-        )
-    times = times[times != day]
-    snapshots = [cells.embedding[cells.times == time] for time in times]
-    print(
-        "Cells:",
-        ", ".join(f"{len(x)} at time {t:.12g}" for x, t in zip(snapshots, times, strict=True)),
-    )
+    cells, labels = read(args)
+    day, times = day_to_leave_out(cells, args), np.unique(cells.times[np.isfinite(cells.times)])
+    print("Cells:", ", ".join(f"{len(cells.at(t))} at time {t:.12g}" for t in times if t != day))
     if untimed := np.sum(~np.isfinite(cells.times)):
         print(f"{untimed} cells have no time. They are left out, and get no fates.")
     args.output.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(args.output / "jax-cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
-    model, history = fsbm.fit_snapshots(snapshots, times, tracks_of(cells, times), key=jr.key(0))
+    if cells.clone is not None:
+        obs = cells.adata.obs.assign(fsbm_time=np.where(cells.times == day, np.nan, cells.times))
+        seen = obs.groupby(cells.clone, observed=True)["fsbm_time"].nunique()
+        seen = seen[~seen.index.astype(str).isin(["", "NA", "nan", "-1", "-1.0"])]
+        print(f"{sum(seen > 1)} of {len(seen)} lineages are seen at two times or more.")
+        cells = cells if any(seen > 1) else dataclasses.replace(cells, clone=None)
+    model, history = cells.fit(
+        key=jr.key(0), leave_out=day, growth="learn" if args.growth else None
+    )
     print(history)
     model.save(args.output / "single_cell.fsbm")
     if day is not None:
         score_left_out(model, cells, day, args.output)
-    fates, shares = fate_shares(model, cells, args.clusters, args.draws)
-    write_fates(args.output / "fates.csv", cells, fates, shares)
-    draw_flow(model, cells, fates, shares, args.output / "single_cell_flow.png")
+    labels = labels or with_clusters(cells, args.clusters)
+    cells.write(model, labels, key=jr.key(10), draws=args.draws)
+    fates, growth = cells.adata.obsm["fsbm_fates"], cells.adata.obs.get("fsbm_growth")
+    write_fates(args.output / "fates.csv", cells.times, fates, growth)
+    draw_flow(model, cells, fates, args.output / "single_cell_flow.png")
     print(f"fates.csv, single_cell_flow.png and the model are in {args.output}.")
 
 
@@ -180,6 +177,14 @@ def count(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError("pass a whole number, at least 1")
     return int(text)
+
+
+def labelled_time(text: str) -> tuple[str, float]:
+    label, _, number = text.rpartition("=")
+    try:
+        return label, float(number)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write {text!r} as LABEL=NUMBER") from None
 
 
 def main() -> None:
@@ -191,7 +196,10 @@ def main() -> None:
     parser.add_argument("--embedding", help="its name in .obsm, such as X_pca; or X")
     parser.add_argument("--labels", help="the column of .obs whose last labels are the fates")
     parser.add_argument("--lineage", help="the column of .obs that names each traced cell's clone")
-    parser.add_argument("--times", nargs="+", metavar="LABEL=NUMBER", help="for times in words")
+    parser.add_argument(
+        "--times", nargs="+", type=labelled_time, metavar="LABEL=NUMBER", help="for times in words"
+    )
+    parser.add_argument("--growth", action="store_true", help="lets some cells grow or die")
     parser.add_argument("--day", type=float, help="a time to leave out and predict")
     parser.add_argument("--clusters", type=count, default=4, help="the fates, without --labels")
     parser.add_argument("--draws", type=count, default=32, help="simulations of each cell")
@@ -199,7 +207,8 @@ def main() -> None:
     try:
         run(parser.parse_args())
     except (OSError, ValueError) as error:
-        parser.error(str(error))
+        message = str(error).replace("`clone`", "`--lineage`").replace("`labels`", "`--labels`")
+        parser.error(re.sub("`(times?)`", r"`--\1`", message))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Feedback Schrödinger Bridge Matching: learn an SDE between two sets of samples."""
 
-from . import latent, metrics, plot, tasks
+from . import cells, latent, metrics, plot, tasks
 from ._arrays.checks import DivergenceError, ExtrapolationWarning
 from ._bridges.planning import plan_routes
 from ._coupling.base import AbstractCoupling, IndependentCoupling
@@ -99,6 +99,7 @@ __all__ = [
     "UnderdampedLangevin",
     "VNeck",
     "VariancePreserving",
+    "cells",
     "check",
     "choose_keypoints",
     "fit",

@@ -30,7 +30,7 @@ LAYERS = [
 ]
 BENEATH = {part: set().union(*LAYERS[:i]) for i, layer in enumerate(LAYERS) for part in layer}
 CORE = sorted(BENEATH)
-AROUND = ["latent", "metrics", "plot", "images", "tasks"]
+AROUND = ["cells", "latent", "metrics", "plot", "images", "tasks"]
 
 
 def imported_parts(file):

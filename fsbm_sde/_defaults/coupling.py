@@ -96,7 +96,8 @@ def _coupling_for_prior(case: Case, splines: SplineBridges) -> Choice:
     elif dim > _MOST_DIM_FOR_SURVEY:
         reason = "the linearised prior's transition law; in so many dimensions, costs act later"
     else:
-        landmarks = 128 if problem.is_kinetic else 64  # Splines under costs take far longer.
+        # Splines under costs take far longer, and a series needs them on every leg.
+        landmarks = 128 if problem.is_kinetic and case.series_rows is None else 64
         reason = "the linearised prior or the bridges' objective, whichever pairs better"
     coupling = PriorCoupling(splines, landmarks, _block(*case.samples), case.steps_for_prior)
     return Choice(coupling, reason)
@@ -187,7 +188,8 @@ def _along_prior(case: Case) -> AlongPrior | None:
 
 
 def choose_coupling(choices: Choices, case: Case, bridges: ChosenBridges) -> ChosenCoupling:
-    usual_count = sizes.bridges(case.control, case.rows, case.dim, bridges.are_sampled)
+    is_leg = case.series_rows is not None
+    usual_count = sizes.bridges(case.control, case.rows, case.dim, bridges.are_sampled, is_leg)
     count, ends_on_map = choices.count("bridges", usual_count, least=2), _ends_on_map(choices, case)
     if case.drift is AbstractRouter:
         return ChosenCoupling(None, None, ends_on_map, count, {})

@@ -3,23 +3,25 @@
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import softmax
 
-from .._arrays.types import HostPoints, scalar
+from .._arrays.types import HostPoints, Indices, as_float32, scalar
 from .._coupling.base import conditionals
 from .._coupling.known_pairs import locate
 from .._data.clones import Clones
-from .._model.fates import Fates, Relatives, blurred_by, kernel_weights
-from .._stats.distances import squared_distances
+from .._model.fates import Fates, Relatives, Weights, blurred_by, kernel_weights
+from .._pairing.law import PartnerLaw
+from .._stats.distances import nearest, squared_distances
 from .._stats.sinkhorn import log_plan
 from .case import Case
 from .coupling import contrast, thinned
 from .options import Choice
 
-_MOST_CELLS, _LEAST_CLONES = 512, 3
+_MOST_CELLS, _LEAST_CLONES, _DRAWS = 512, 3, 64
+_EPSILON = 0.05  # Of the contrast, as in the first coupling of a plain fit.
 _VARIANCES = 2.0 ** np.arange(-9, 2.5)  # In units of the contrast of the transport cost.
 _SHARES = np.linspace(0, 1, 9)
-_FLOOR = 1e-3  # Of a random guess's probability, so that one stray sister decides nothing.
 
 
 def _unguided(x: HostPoints, y: HostPoints) -> Fates:
@@ -29,42 +31,60 @@ def _unguided(x: HostPoints, y: HostPoints) -> Fates:
     return Fates(scalar(min(spacing, contrast(x, y))))
 
 
-def _from_clones(x: HostPoints, y: HostPoints, clones: Clones) -> Fates:
-    """Each clone's later cells are predicted from the other clones, and from transport alone."""
-    (starts, ends), (first, last) = clones
-    rng = np.random.default_rng(0)
-    i = rng.permutation(len(starts))[:_MOST_CELLS]
-    j = np.unique(
-        np.r_[
-            np.unique(last, return_index=True)[1][first[i]],
-            rng.permutation(len(ends))[:_MOST_CELLS],
-        ]
+def _votes(law: PartnerLaw, rows: Indices, y: HostPoints) -> Weights:
+    """Where the pairs' law takes these of its pairs when they are left out, roughly."""
+    residuals, rng = law.affinity.residuals, np.random.default_rng(0)
+    others = (rows[:, None] + rng.integers(1, len(residuals), (len(rows), _DRAWS))) % len(residuals)
+    draws = (law.rows[rows] - residuals[rows])[:, None] + residuals[others]
+    reached = nearest(draws.reshape(-1, y.shape[1]), y)[0].reshape(len(rows), _DRAWS)
+    return np.array([np.bincount(each, minlength=len(y)) for each in reached]) / _DRAWS
+
+
+def _energy_scores(
+    guesses: Float[np.ndarray, "guesses cells rows"], sisters: Weights, distances: Weights
+) -> Float[np.ndarray, "reaches shares cells"]:
+    """Of the first guess, mixed with each share of each other one."""
+    reaches, share = guesses @ distances.astype(np.float32), _SHARES[:, None]
+    misses, within, across = (
+        np.sum(reaches * p, axis=2)[:, None] for p in (sisters, guesses, guesses[0])
     )
-    (x, rows), (y, columns) = (
-        locate(np.float32(thinned(x)), starts[i]),
-        locate(np.float32(thinned(y)), ends[j]),
+    spreads = (
+        (1 - share) ** 2 * within[0] + 2 * share * (1 - share) * across[1:] + share**2 * within[1:]
     )
+    return (1 - share) * misses[0] + share * misses[1:] - spreads / 2
+
+
+def _from_clones(x: HostPoints, y: HostPoints, clones: Clones, law: PartnerLaw | None) -> Fates:
+    """Each clone's later cells are predicted from the other clones, and as the model would."""
+    (starts, ends), (first, last), rng = *clones, np.random.default_rng(0)
+    tried = rng.permutation(len(starts if law is None else law.affinity.starts))[:_MOST_CELLS]
+    i = tried if law is None else nearest(law.affinity.starts[tried], starts)[0]
+    one_sister = np.unique(last, return_index=True)[1][first[i]]
+    j = np.union1d(one_sister, rng.permutation(len(ends))[:_MOST_CELLS])
+    x, rows = locate(as_float32(thinned(x)), starts[i])
+    y, columns = locate(as_float32(thinned(y)), ends[j])
     unit = contrast(x, y) or 1.0
-    transport = conditionals(log_plan(squared_distances(x, y) / 2, _VARIANCES[4] * unit, 0.001))[
-        rows
-    ]
+    if law is None:
+        transport = conditionals(log_plan(squared_distances(x, y) / 2, _EPSILON * unit))[rows]
+    else:
+        transport = _votes(law, tried, y)
     sisters = np.zeros(transport.shape)
     np.add.at(sisters.T, columns, last[j][:, None] == first[i])
     sisters /= sisters.sum(1, keepdims=True)
     is_kin = first[i][:, None] == first[i]
     apart, variances = squared_distances(starts[i], starts[i]) + 1e30 * is_kin, unit * _VARIANCES
     guesses = np.float32([transport, *(kernel_weights(apart, h) @ sisters for h in variances)])
-    between, (cell, sister) = squared_distances(y, y), np.nonzero(sisters)
-    weights = sisters[cell, sister] / is_kin.sum(1)[cell]  # Each clone counts once.
-    logs = []
+    squares, scores = squared_distances(y, y), []
     for variance in variances:
-        kernel = kernel_weights(between, variance).astype(np.float32)
-        alone, *near = len(y) * blurred_by(guesses, kernel)[:, cell, sister]
-        mixed = (share * each + (1 - share) * alone for each in near for share in _SHARES)
-        logs += [weights @ np.log(chances + _FLOOR) for chances in mixed]
-    # The mean under the likelihood is steadier than its peak.
+        kernel = kernel_weights(squares, variance).astype(np.float32)
+        scores.append(_energy_scores(blurred_by(guesses, kernel), sisters, np.sqrt(squares)))
+    by_clone = is_kin[np.unique(first[i], return_index=True)[1]]
+    scores = np.reshape(scores, (-1, len(i))) @ (by_clone / by_clone.sum(1, keepdims=True)).T
+    # The mean of all that do about as well as the best is steadier than the best.
+    losses = scores - scores[scores.mean(1).argmin()]
+    errors = losses.std(1) / np.sqrt(len(by_clone)) + 1e-30
     grid = np.array(list(itertools.product(np.log(variances), np.log(variances), _SHARES)))
-    variance, reach, share = softmax(logs) @ grid
+    variance, reach, share = softmax(-((losses.mean(1) / errors) ** 2) / 2) @ grid
     order = np.argsort(last, kind="stable")
     edges = np.r_[0, np.cumsum(np.bincount(last))].astype(np.int32)
     relatives = Relatives(
@@ -81,7 +101,9 @@ def choose_fates(case: Case, clones: Clones | None) -> Choice:
     if clones is not None and clones.ids[0].max(initial=0) + 1 >= _LEAST_CLONES:
         cells = tuple(np.float32(inputs.units.coordinates.standard(c)) for c in clones.cells)
         there, back = Clones(cells, clones.ids), Clones(cells[::-1], clones.ids[::-1])
-        found = _from_clones(x, y, there), _from_clones(y, x, back)
+        paired = case.pair_trial and case.follows_pairs and case.pair_trial.paired
+        laws = [way.law for way in paired.directions] if paired else [None, None]
+        found = _from_clones(x, y, there, laws[0]), _from_clones(y, x, back, laws[1])
         return Choice(found, "clones that were left out chose the noise of the fates")
     if case.request.sigma is None and inputs.keypoints is None and case.is_plain:
         reason = "it adds noise as wide as the samples' spacing, since `sigma` was not given"

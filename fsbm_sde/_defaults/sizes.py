@@ -29,7 +29,9 @@ def steps(exact_bridges: bool, dim: int, rows: int | None, has_nothing_to_learn:
     return Choice(1500, "the most in a round, unless validation ends it sooner")
 
 
-def bridges(problem: ControlProblem, rows: int, dim: int, exact_bridges: bool) -> Choice:
+def bridges(
+    problem: ControlProblem, rows: int, dim: int, exact_bridges: bool, is_leg: bool
+) -> Choice:
     if problem.diffusion is not None:
         is_cheap = dim <= 4 and not problem.diffusion.space.angles
         return Choice(4096 if is_cheap else 2048, "few, since each needs many steered paths")
@@ -40,6 +42,11 @@ def bridges(problem: ControlProblem, rows: int, dim: int, exact_bridges: bool) -
     if problem.is_brownian:
         return Choice(count, "one for each row, from 8,192 to 131,072")
     affordable = max(65536 // dim, 4096) if problem.is_kinetic else 4096
+    if exact_bridges and is_leg and problem.is_kinetic:
+        enough = max(1 << (4 * rows - 1).bit_length(), 2048)
+        return Choice(
+            min(enough, affordable, 8192), "a few for each row, since there are many legs"
+        )
     if exact_bridges:
         return Choice(min(affordable, 8192), "few, since each needs a spline fit and a chain")
     return Choice(min(count, affordable), "few, since each needs a spline fit")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import eigh
 
 from .._arrays.types import HostPoints, as_float32
 from .._stats.distances import energy_distance, energy_noise, squared_distances
@@ -21,6 +22,7 @@ _ROWS, _NOISE_ERRORS = 512, 3.0
 _MISFIT = 0.1  # Of the mean distance within a snapshot; or of the variance of the tracks' steps.
 _NUDGE = 3e-3  # In the optimiser's coordinates, where it is about that share of a constant.
 _RANGE = 10.0  # Of a constant of which nothing is known, in the same coordinates.
+_ROUNDING = 1e-4  # Of the information. Constants that are more alike than this count as one.
 _MOST_CONSTANTS, _MOST_NAMED = 64, 6
 
 
@@ -106,11 +108,12 @@ def constants(learned: Learned, data: Observations) -> dict[str, Constant]:
     has_moved = (free.constants != learned.first.constants)[is_open]
     shared, apart = (first + second)[:, has_moved] / 2, (first - second)[:, has_moved] / 2
     sizes = np.sqrt(np.sum(shared**2, axis=0)) + 1e-30
-    axes = (
-        np.linalg.svd(shared / sizes, full_matrices=len(shared) < len(sizes)).Vh.T / sizes[:, None]
-    )
-    information = np.sum((shared @ axes) ** 2 - 3 * (apart @ axes) ** 2, axis=0)
-    information = np.where(information > 1e-5, information * data.count / len(first), 0)
+    shared, apart = shared / sizes, apart / sizes
+    # Along these axes, neither what the halves share nor what parts them is correlated.
+    chance, axes = eigh(apart.T @ apart, shared.T @ shared + _ROUNDING * np.eye(len(sizes)))
+    information = np.sum((shared @ axes) ** 2, axis=0) - 3 * chance
+    information = np.where(information > 0.1, information * data.count / len(first), 0)
+    axes /= sizes[:, None]
     # Were its range endless, an unknown constant would take all that it touches along with it.
     roots = np.sqrt(information)[:, None] * np.linalg.inv(axes)
     variances = np.diag(np.linalg.inv(roots.T @ roots + np.eye(len(roots)) / _RANGE**2))

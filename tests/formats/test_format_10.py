@@ -7,7 +7,7 @@ import pytest
 
 import fsbm_sde as fsbm
 
-from .format_10 import make, make_learned, make_noises, make_steered
+from .format_10 import make, make_cells, make_learned, make_noises, make_steered
 
 each_file = pytest.mark.parametrize("name", make.DATA)
 
@@ -36,10 +36,10 @@ def test_a_file_with_another_noise_still_gives_its_samples(name):
 
 
 @pytest.mark.slow
-def test_a_file_with_a_learned_prior_still_gives_its_samples():
-    expected = json.loads(make_learned.FILE.with_suffix(".json").read_text())
-    found = make_learned.outputs(fsbm.load(make_learned.FILE))
-    np.testing.assert_allclose(found, expected, rtol=1e-2)
+@pytest.mark.parametrize("maker", [make_learned, make_cells], ids=["prior", "cells"])
+def test_a_series_with_learned_parts_still_gives_its_samples(maker):
+    expected = json.loads(maker.FILE.with_suffix(".json").read_text())
+    np.testing.assert_allclose(maker.outputs(fsbm.load(maker.FILE)), expected, atol=2e-2)
 
 
 def test_a_file_still_knows_where_its_rows_lay():
