@@ -20,6 +20,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - attr_list
   - pymdownx.arithmatex:
       generic: true
   - pymdownx.highlight
@@ -62,6 +63,7 @@ nav:
   - Look up:
       - terms.md
       - choosing.md
+      - findings.md
       - pairs.md
       - snapshots.md
       - populations.md

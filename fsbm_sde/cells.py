@@ -18,6 +18,7 @@ from ._arrays.types import Indices
 from ._data.keypoints import Keypoints
 from ._data.labelled_times import as_text, read_labelled_times
 from ._diagnostics.history import History
+from ._model.descendants import fate_plans
 from ._model.fates import resampled
 from ._model.snapshots import SnapshotModel
 from ._series.fit import fit_snapshots
@@ -176,7 +177,7 @@ class Cells:
         import pandas as pd
 
         before, after = (self._labels(labels)[self._rows(time)] for time in (start, end))
-        span = {"start": start, "end": end}
+        span: dict[str, Any] = {"start": start, "end": end}
         found = model.label_shares(
             self.at(start), self.at(end), after, key=key, draws=draws, **span
         )
@@ -199,7 +200,7 @@ class Cells:
         reached = np.arange(count)[:, None].repeat(draws, axis=1)
         for leg, (start, end) in enumerate(zip(model.times, model.times[1:], strict=False)):
             starts = model._starts(self.at(start), None, start, "forward")
-            plans, _ = model._fate_plans(starts, self.at(end), draws, (leg, leg + 1), key)
+            plans, _ = fate_plans(model, starts, self.at(end), draws, (leg, leg + 1), key)
             chosen = np.vstack([resampled(shares, draws, rng) for shares, _ in plans])
             reached[self._rows(start)] = self._rows(end)[chosen]
         entries = (np.arange(count).repeat(draws), reached.ravel())

@@ -157,6 +157,7 @@ def translate(
             key=fit_key,
             sigma=args.sigma,
             closed_form=False,
+            components="all",
             progress=False,
         )
     jax.block_until_ready(model)

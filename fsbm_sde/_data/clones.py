@@ -65,7 +65,7 @@ class Clones(NamedTuple):
 
     def of_leg(self, leg: int) -> "Clones":
         """Those that are seen at both of its ends, numbered anew."""
-        shared = np.intersect1d(*self.ids[leg : leg + 2])
+        shared = np.intersect1d(self.ids[leg], self.ids[leg + 1])
         masks = {k: np.isin(self.ids[k], shared) for k in (leg, leg + 1)}
         return Clones(
             tuple(self.cells[k][mask] for k, mask in masks.items()),

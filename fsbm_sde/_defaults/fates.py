@@ -73,7 +73,7 @@ def _from_clones(x: HostPoints, y: HostPoints, clones: Clones, law: PartnerLaw |
     sisters /= sisters.sum(1, keepdims=True)
     is_kin = first[i][:, None] == first[i]
     apart, variances = squared_distances(starts[i], starts[i]) + 1e30 * is_kin, unit * _VARIANCES
-    guesses = np.float32([transport, *(kernel_weights(apart, h) @ sisters for h in variances)])
+    guesses = as_float32([transport, *(kernel_weights(apart, h) @ sisters for h in variances)])
     squares, scores = squared_distances(y, y), []
     for variance in variances:
         kernel = kernel_weights(squares, variance).astype(np.float32)
@@ -99,7 +99,7 @@ def choose_fates(case: Case, clones: Clones | None) -> Choice:
     if inputs.units.space or inputs.conditioning or inputs.scales is not None:
         return Choice(None, "")
     if clones is not None and clones.ids[0].max(initial=0) + 1 >= _LEAST_CLONES:
-        cells = tuple(np.float32(inputs.units.coordinates.standard(c)) for c in clones.cells)
+        cells = tuple(as_float32(inputs.units.coordinates.standard(c)) for c in clones.cells)
         there, back = Clones(cells, clones.ids), Clones(cells[::-1], clones.ids[::-1])
         paired = case.pair_trial and case.follows_pairs and case.pair_trial.paired
         laws = [way.law for way in paired.directions] if paired else [None, None]

@@ -184,7 +184,7 @@ class Likelihood(eqx.Module):
         ahead = jnp.cumsum(flow[::-1], axis=0)[::-1]
         channels = jax.eval_shape(noise, step.times, step.starts).shape[1]
 
-        def advance(x: Point, inputs: tuple[Array, ...]) -> tuple[Point, Scalar]:
+        def advance(x: Point, inputs: tuple[Any, ...]) -> tuple[Point, Scalar]:
             t, move, to_come, left, kick = inputs
             g, kept = jnp.sqrt(h) * noise(t, x), (left - 1) / left
             scatter = jnp.sum(g * kick[None], axis=1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -16,6 +17,7 @@ from .._arrays.checks import (
     ExtrapolationWarning,
     as_count,
     as_key,
+    as_time,
     as_times,
     check_direction,
     check_finite,
@@ -25,15 +27,27 @@ from .._arrays.columns import Columns, as_named_input, column_names, in_order, s
 from .._arrays.convert import as_model_input
 from .._arrays.devices import Devices, to_host
 from .._arrays.random import host_rng
-from .._arrays.types import AnyArray, Data, Direction, HostPoints, Point, Points, Sigma, is_traced
+from .._arrays.types import (
+    AnyArray,
+    Data,
+    Direction,
+    HostPoints,
+    Point,
+    Points,
+    Scalar,
+    Sigma,
+    is_traced,
+)
 from .._pairing.law import PartnerLaw
 from .._reference.grids import step_grid, stretched_grid
 from .._reference.subspace import moved_to, reduced
 from .._reference.transform import Transform
+from .._sde.flow import Flow, flowed, scores
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import simulate_guided
 from .._sde.solve import build_solver, check_solver, solver_fields
 from .._sde.terms import diffrax_terms, leg_terms
+from .densities import check_has_density, check_has_score, check_markov, log_densities
 from .fates import Fates, blurred
 from .partners import (
     LabelShares,
@@ -231,6 +245,45 @@ class Model(eqx.Module):
         plans = plans_of_draws(draw, starts, self._transform(direction), rows, key)
         return shares_of(blurred(plans, rows, [fates]), labels, len(rows))
 
+    def score(self, t: float, x: Data, *, condition: Data = None) -> Float[Array, "n dim"]:
+        """The score ∇ log p of the population at the time `t`, at each row of `x`.
+
+        It is the sum of the two controls over the noise's variance, and so is rough where `sigma`
+        is small. The drift must be Markov, and the noise must reach every direction.
+        """
+        flow, starts = self._flow(), self._read_starts(x, condition, "forward")
+        check_has_score(flow)
+        found = scores(flow, as_time(t, self._length), *starts)
+        check_finite(found, "The score", "Check that the noise has full rank at `x`.")
+        return found
+
+    def flow(
+        self, x: Data, direction: Direction = "forward", *, condition: Data = None
+    ) -> Float[Array, "n dim"]:
+        """Carries each row of `x` to the other side by the probability-flow ODE.
+
+        That has the SDE's population at every time, but gives each start one end, and the other
+        direction undoes it. Its ends are not rounded to the values that a column takes. The drift
+        must be Markov.
+        """
+        ends, _ = self._flowed(self._starts(x, condition, direction), direction, has_volume=False)
+        return self._decoded(x, ends[:, None], direction, 0)
+
+    def log_prob(
+        self, y: Data, base_log_prob: Callable[[Point], Scalar], *, condition: Data = None
+    ) -> Float[Array, " n"]:
+        """The log-density at each row of `y` of the source, once `flow` has carried it.
+
+        Args:
+            y: Points on the target's side, as (n, dim).
+            base_log_prob: The source's log-density at one sample, written with `jax.numpy`.
+            condition: As for `trajectories`.
+        """
+        starts, volumes = self._flowed(self._starts(y, condition, "backward"), "backward", True)
+        return (
+            log_densities(base_log_prob, self._decoded(y, starts[:, None], "backward", 0)) + volumes
+        )
+
     def to_frame(self, outputs: Data, like: Data, direction: Direction = "forward") -> Any:
         """Outputs as a frame, with the index of the input and the terminal side's column names.
 
@@ -317,6 +370,22 @@ class Model(eqx.Module):
         if sde is None:
             raise ValueError(f"No round has trained the {direction} direction yet. Run one more.")
         return sde
+
+    def _flow(self) -> Flow:
+        forward, backward = map(self._sde, ("forward", "backward"))
+        check_markov(forward)
+        sigma = self.sigma * self._length**0.5 * np.ones(forward.learned.dim, np.float32)
+        return Flow(forward, backward, sigma, np.asarray(step_grid(self.solver_steps)[-2]))
+
+    def _flowed(
+        self, starts: Starts, direction: Direction, has_volume: bool
+    ) -> tuple[Points, Float[Array, " n"]]:
+        flow = self._flow()
+        if has_volume:
+            check_has_density(flow)
+        ends, volumes = flowed(flow, *starts, direction, has_volume)
+        check_finite(ends, "The flow", "Check that the rows lie where the fit's samples did.")
+        return self._transform(direction).terminal.in_range(ends), volumes
 
     def _law(self, direction: Direction) -> PartnerLaw | None:
         return None if self.laws is None else self.laws[direction == "backward"]

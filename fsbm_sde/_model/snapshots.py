@@ -1,13 +1,12 @@
 """The model of several snapshots."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -15,33 +14,21 @@ from .._arrays import storage
 from .._arrays.checks import ExtrapolationWarning, as_count, as_key, check_direction, warn
 from .._arrays.columns import Columns
 from .._arrays.devices import Devices
-from .._arrays.random import host_rng
-from .._arrays.types import AnyArray, Data, Direction, HostPoints, HostTimes, Point
+from .._arrays.types import AnyArray, Data, Direction, HostPoints, HostTimes, Point, Points, Scalar
 from .._reference.subspace import lifted
 from .._reference.transform import Transform
 from .._sde.terms import leg_terms
-from .fates import blurred, resampled
+from .densities import log_densities
+from .descendants import fate_plans
 from .forecast import forecast, has_prior
 from .growth import GrowthField
 from .model import END, Model, for_file
-from .partners import LabelShares, Partners, Plans, likeliest, plans_of_draws, shares_of
+from .partners import LabelShares, Partners, likeliest, plans_of_draws, shares_of
 from .starts import Starts
 from .support import likelier_side
-from .timeline import Bend, Times, one_time, places, snapshots_at
+from .timeline import Bend, Times, leg_key, legs_between, listed, one_time, places, snapshots_at
 
 _OFF_THE_GRID = 0.123456  # Fills every leg's times up to one shape, which then compiles once.
-
-
-def _legs(first: int, last: float) -> Iterator[tuple[int, int, Direction]]:
-    """Each leg on the way from a snapshot to a place: its number, its start, and the direction."""
-    for start in range(first, int(np.ceil(last))):
-        yield start, start, "forward"
-    for start in range(first, int(np.floor(last)), -1):
-        yield start - 1, start, "backward"
-
-
-def _key_for(key: PRNGKeyArray, leg: int, direction: Direction) -> PRNGKeyArray:
-    return jr.fold_in(key, 2 * leg + (direction == "backward"))
 
 
 @storage.storable
@@ -107,7 +94,7 @@ class SnapshotModel(eqx.Module):
         paths = self._paths(starts, first, np.r_[wanted, legs], as_key(key), False, devices)
         logs = jnp.zeros((len(starts.x), len(wanted)), jnp.float32)
         for k, leg in enumerate(legs, len(wanted)):
-            shares = np.float32(np.clip(wanted - leg, 0, 1) - (leg < first))
+            shares = jnp.asarray(np.clip(wanted - leg, 0, 1) - (leg < first), jnp.float32)
             logs += jnp.outer(growth[leg](paths[:, k]), shares)
         return self._decoded(x, paths[:, : len(wanted)]), jnp.exp(logs)
 
@@ -214,8 +201,50 @@ class SnapshotModel(eqx.Module):
         """Each row's fates: how its descendants divide among the candidates' labels at `end`."""
         span = self._span(start, end, direction)
         starts = self._starts(x, condition, start, direction)
-        plans, rows = self._fate_plans(starts, candidates, draws, span, key)
+        plans, rows = fate_plans(self, starts, candidates, draws, span, key)
         return shares_of(plans, labels, rows)
+
+    def score(self, t: float, x: Data, *, condition: Data = None) -> Float[Array, "n dim"]:
+        """As `Model.score`. Between snapshots it needs a fit with `smooth=False`."""
+        self._check_keeps_mass()
+        place = places(self.times, one_time(t, "t"), "t")[0]
+        if self.bends is not None and place % 1:
+            raise ValueError(
+                "A bent path remembers where it entered its leg, so there is no score between "
+                "snapshots. Fit with `smooth=False`."
+            )
+        leg = min(int(place), len(self.legs) - 1)
+        return self.legs[leg].score(place - leg, x, condition=condition)
+
+    def flow(
+        self,
+        x: Data,
+        direction: Direction = "forward",
+        *,
+        start: float | None = None,
+        end: float | None = None,
+        condition: Data = None,
+    ) -> Float[Array, "n dim"]:
+        """As `Model.flow`, from the snapshot at `start` to that at `end`."""
+        starts = self._starts(x, condition, start, direction)
+        ends, _ = self._flowed(starts, self._span(start, end, direction), has_volume=False)
+        return self._decoded(x, ends[:, None], 0)
+
+    def log_prob(
+        self,
+        y: Data,
+        base_log_prob: Callable[[Point], Scalar],
+        *,
+        start: float | None = None,
+        end: float | None = None,
+        condition: Data = None,
+    ) -> Float[Array, " n"]:
+        """As `Model.log_prob`, at the snapshot at `end`, given the density of that at `start`."""
+        self._check_keeps_mass()
+        end = self.times[-1] if end is None else end
+        span = self._first(end, "forward"), self._first(start, "forward")
+        starts, volumes = self._flowed(self._starts(y, condition, end, "forward"), span, True)
+        return log_densities(base_log_prob, self._decoded(y, starts[:, None], 0)) + volumes
 
     def to_frame(self, outputs: Data, like: Data, direction: Direction = "forward") -> Any:
         """Outputs as a frame, with the index of the input and the snapshots' column names."""
@@ -293,6 +322,24 @@ class SnapshotModel(eqx.Module):
         if self.growth is None:
             raise ValueError('This model knows no growth. Fit it with `growth="learn"`.')
         return self.growth
+
+    def _check_keeps_mass(self) -> None:
+        if self.growth is not None:
+            raise ValueError(
+                "Growth changes this population's density, which the drifts do not show. Weigh "
+                "samples by `weighted_trajectories`, or fit without `growth`."
+            )
+
+    def _flowed(
+        self, starts: Starts, span: tuple[int, float], has_volume: bool
+    ) -> tuple[Points, Float[Array, " n"]]:
+        if span[1] % 1 or span[1] > len(self.legs):
+            raise ValueError(f"A flow ends at a snapshot. Choose `end` from {listed(self.times)}.")
+        total = jnp.zeros(len(starts.x), jnp.float32)
+        for leg, _, direction in legs_between(*span):
+            ends, volumes = self.legs[leg]._flowed(starts, direction, has_volume)
+            starts, total = starts._replace(x=ends), total + volumes
+        return starts.x, total
 
     def _decoded(
         self, x: Data, outputs: Float[AnyArray, "n places dim"], places: int | slice = slice(None)
@@ -375,7 +422,7 @@ class SnapshotModel(eqx.Module):
         most = np.bincount(between.astype(int)).max(initial=0)
         found: dict[float, Any] = {first: starts.x}
         for last in (inner.max(), inner.min()):
-            for leg, origin, direction in _legs(first, last):
+            for leg, origin, direction in legs_between(first, last):
                 if leg + (direction == "forward") in found:
                     continue
                 here, inside = starts._replace(x=found[origin]), between[between.astype(int) == leg]
@@ -383,7 +430,7 @@ class SnapshotModel(eqx.Module):
                 fillers = np.full(most + bool(most) - len(inside), _OFF_THE_GRID, np.float32)
                 asked, model = np.r_[END, own_times, fillers], self.legs[leg]
                 paths = model._paths(
-                    here, asked, _key_for(key, leg, direction), direction, live, devices
+                    here, asked, leg_key(key, leg, direction), direction, live, devices
                 )
                 if self.bends is not None and len(inside):
                     bend = self.bends[leg][direction == "backward"]
@@ -394,7 +441,7 @@ class SnapshotModel(eqx.Module):
         if len(ahead):
             count = len(self.legs)
             paths = forecast(
-                self.legs[-1], found[count], ahead - count, _key_for(key, count, "forward")
+                self.legs[-1], found[count], ahead - count, leg_key(key, count, "forward")
             )
             found |= {place: paths[:, k] for k, place in enumerate(ahead)}
         positions = [found[place] for place in wanted]
@@ -411,14 +458,14 @@ class SnapshotModel(eqx.Module):
     ) -> Float[AnyArray, "n draws dim"]:
         (first, last), key, rows = span, as_key(key), len(starts.x)
         count = draws  # Of the first leg. Each of those goes on by one draw.
-        for leg, origin, direction in _legs(first, last):
+        for leg, origin, direction in legs_between(first, last):
             if abs(last - origin) < 1 or leg == len(self.legs):
                 part = self._paths(
                     starts.repeated(count), origin, np.array([last]), key, False, devices
                 )
                 return part.reshape(rows, draws, -1)
             ends = self.legs[leg]._draws(
-                starts, count, _key_for(key, leg, direction), direction, devices
+                starts, count, leg_key(key, leg, direction), direction, devices
             )
             starts, count = starts.repeated(count)._replace(x=ends.reshape(rows * draws, -1)), 1
         return starts.repeated(count).x.reshape(rows, draws, -1)
@@ -429,37 +476,6 @@ class SnapshotModel(eqx.Module):
         """In the standard coordinates of the leg on which they lie."""
         leg = self.legs[np.clip(int(np.ceil(span[1])) - 1, 0, len(self.legs) - 1)]
         return leg._transform("forward"), leg._candidates(candidates, "forward")
-
-    def _fate_plans(
-        self,
-        starts: Starts,
-        candidates: Data,
-        draws: int,
-        span: tuple[int, float],
-        key: PRNGKeyArray,
-    ) -> tuple[Plans, int]:
-        """With the legs' clones, their noise and their growth; and the number of candidates."""
-        (first, last), draws = span, as_count(draws, "draws")
-        legs = list(_legs(first, min(last, len(self.legs))))
-        fates = [self.legs[leg]._fates(direction) for leg, _, direction in legs]
-        whole = [(leg, origin, way) for leg, origin, way in legs if abs(last - origin) >= 1]
-
-        def draw(starts: Starts, key: PRNGKeyArray) -> Float[AnyArray, "n draws dim"]:
-            rows, count, reached = len(starts.x), draws, first
-            for leg, origin, direction in whole:
-                its_key, reached = _key_for(key, leg, direction), 2 * leg + 1 - origin
-                ends = self.legs[leg]._fate_draws(count, direction, starts, its_key)
-                ends = ends.reshape(rows, draws, -1)
-                if self.growth and first < reached < min(last, len(self.legs)):
-                    logs = self.growth[reached](ends.reshape(rows * draws, -1)).reshape(rows, draws)
-                    weights = np.exp(min(last - reached, 1) * np.float64(logs))
-                    chosen = resampled(weights, draws, host_rng(its_key))
-                    ends = np.take_along_axis(ends, chosen[:, :, None], axis=1)
-                starts, count = starts.repeated(count)._replace(x=ends.reshape(rows * draws, -1)), 1
-            return self._draws(starts, count, (reached, last), key, None).reshape(rows, draws, -1)
-
-        transform, rows = self._candidates(candidates, span)
-        return blurred(plans_of_draws(draw, starts, transform, rows, key), rows, fates), len(rows)
 
 
 def series_for_file(model: SnapshotModel) -> SnapshotModel:

@@ -1,13 +1,16 @@
 """The snapshots' times, the legs between them, and the bends that join those smoothly."""
 
+from collections.abc import Iterator
+
 import equinox as eqx
 import jax
+import jax.random as jr
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._arrays.convert import as_numbers
 from .._arrays.storage import storable
-from .._arrays.types import AnyArray, Data, HostTimes, Points, is_traced
+from .._arrays.types import AnyArray, Data, Direction, HostTimes, Points, is_traced
 from .._data.encoding import Encoded
 from .._reference.bridge import bend_at
 from .._sde.guided import GuidedSDE
@@ -72,6 +75,18 @@ def snapshots_at(times: Times, ts: Data, name: str) -> Int[np.ndarray, " count"]
             f"which is no snapshot's time. Choose from {listed(times)}."
         )
     return found.astype(int)
+
+
+def legs_between(first: int, last: float) -> Iterator[tuple[int, int, Direction]]:
+    """Each leg on the way from a snapshot to a place: its number, its start, and the direction."""
+    for start in range(first, int(np.ceil(last))):
+        yield start, start, "forward"
+    for start in range(first, int(np.floor(last)), -1):
+        yield start - 1, start, "backward"
+
+
+def leg_key(key: PRNGKeyArray, leg: int, direction: Direction) -> PRNGKeyArray:
+    return jr.fold_in(key, 2 * leg + (direction == "backward"))
 
 
 def one_time(value: Data, name: str) -> Data:

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import jax.random as jr
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import logsumexp
 
 from .._arrays.convert import as_numbers
 from .._arrays.threads import map_in_threads
@@ -164,9 +163,11 @@ def with_growth(
         lambda k: _field(series, k, tracks, known[k], rngs[k]), range(len(known))
     )
     for leg, (field, (before, after)) in enumerate(zip(found, series.weights, strict=True)):
-        logs = np.float64(field(as_float32(reduced(series.subspace, series.samples[leg]))))
+        logs = np.asarray(field(as_float32(reduced(series.subspace, series.samples[leg]))), float)
         masses = np.ones(len(logs)) if before is None else before
-        ours, theirs = (logsumexp(each, b=masses / masses.sum()) for each in (logs, known[leg]))
+        ours, theirs = (
+            np.log(np.average(np.exp(each), weights=masses)) for each in (logs, known[leg])
+        )
         shift = (theirs if ratios is None else ratios[leg]) - ours
         fields.append(dataclasses.replace(field, logs=as_float32(field.logs + shift)))
         weights.append((masses * np.exp(logs - ours), after))

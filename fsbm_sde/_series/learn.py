@@ -92,9 +92,9 @@ def _read(
         raise ValueError("An array of tracks needs `times`, with one number for each sighting.")
     if not is_given:
         times = sorted(set().union(*keypoints)) if isinstance(keypoints, Mapping) else (0, 1)
-    if np.size(times) < 2:
+    if (count := np.asarray(times).size) < 2:
         raise ValueError("`times` holds one number. Pass at least the first and the last time.")
-    times, first = read_times(times, np.size(times)), keypoints
+    times, first = read_times(times, count), keypoints
     first = next(iter(first.values())) if isinstance(first, Mapping) else first
     names = names_of(first)[0] if isinstance(first, Keypoints) else None
     return [], times, read_lineages(keypoints, times, None, names), names
@@ -181,7 +181,7 @@ def learn_prior(
             "more steps of tracks or rows of later snapshots, and 3 rows in each snapshot."
         )
     moments = tuple(np.unique(np.r_[data.times, seen.clocks]))
-    noise = own_noise(prior) or (sigma and FunctionNoise(sigma))
+    noise = own_noise(prior) or (FunctionNoise(sigma) if callable(sigma) else None)
     check_resolved((moments[0], moments[-1]), Request(prior=prior, sigma=noise), data.places)
     lows = np.zeros(dim, np.float32) if angles is None else angles.lows[0]
     with training_settings(), one_blas_thread():
