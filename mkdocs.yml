@@ -59,6 +59,7 @@ nav:
       - tutorials/learning.md
       - tutorials/transition-paths.md
       - tutorials/objective.md
+      - tutorials/own-loop.md
       - tutorials/digits.md
   - Look up:
       - terms.md

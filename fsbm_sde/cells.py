@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.sparse import csr_matrix
 
-from ._arrays.checks import as_count, as_key
+from ._arrays.checks import as_count, as_key, import_extra
 from ._arrays.random import host_rng
 from ._arrays.types import Indices
 from ._data.keypoints import Keypoints
@@ -125,8 +125,7 @@ class Cells:
 
         `labels` names a column of `.obs`. Cells at a time that the model lacks get NaN.
         """
-        import pandas as pd
-
+        pd = import_extra("pandas", "cells")
         last, names = model.times[-1], self._labels(labels)[self._rows(model.times[-1])]
         fates = np.unique(names)
         shares = np.full((len(self.times), len(fates)), np.nan, np.float32)
@@ -174,8 +173,7 @@ class Cells:
 
         Each row sums to one. If `end` is the earlier time, it gives each type's ancestors.
         """
-        import pandas as pd
-
+        pd = import_extra("pandas", "cells")
         before, after = (self._labels(labels)[self._rows(time)] for time in (start, end))
         span: dict[str, Any] = {"start": start, "end": end}
         found = model.label_shares(

@@ -18,7 +18,7 @@ from .options import Choice
 
 _LEAST_ROWS = 500  # With fewer, the check could not tell that a closed form falls short.
 MOST_DIM = 128  # Each component holds dim² numbers.
-_FOR_THE_NETWORK = ("network", "optimiser", "steps", "early_stopping")
+_FOR_THE_NETWORK = ("network", "warm_start", "optimiser", "steps", "early_stopping")
 
 
 def tries_closed_form(case: Case) -> Choice:

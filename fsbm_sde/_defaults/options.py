@@ -13,6 +13,8 @@ from .._coupling.base import AbstractCoupling
 from .._data.keypoints import Keypoints
 from .._data.periods import PeriodsLike
 from .._matching.optimiser import as_optimiser
+from .._model.model import Model
+from .._model.snapshots import SnapshotModel
 from .._objective.guidance import AbstractGuidance
 from .._objective.lagrangian import AbstractObjective
 from .._reference.given import SDELike, SigmaLike, read_sde
@@ -78,9 +80,11 @@ class Options(TypedDict, total=False):
             solver. It serves the plain bridge: no prior, costs, routes, `coupling` or conditions,
             a Markov drift, 500 or more rows a side and at most 128 columns. Each direction keeps it
             if it arrives well, or better than the network. By default True, unless you pass
-            `network`, `optimiser`, `steps` or `early_stopping`.
+            `network`, `warm_start`, `optimiser`, `steps` or `early_stopping`.
         network: A module `(t, x) -> output`, or a factory `(in_size, out_size, *, key)` that
             returns one. By default `ResidualMLP`.
+        warm_start: A fitted model with the same kind of drift, from whose networks this fit's
+            begin. It then needs fewer `steps` on similar data. A series takes a series' model.
         optimiser: Any Optax optimiser; it restarts each round. By default AdamW with cosine decay.
         solver: A Diffrax solver. By default `diffrax.Heun()`; or, where the noise depends on the
             position, Heun's step for the drift with Euler's for the noise. A closed form is drawn
@@ -136,6 +140,7 @@ class Options(TypedDict, total=False):
     trust_pairs: bool | None
     closed_form: bool | None
     network: Callable[..., Any] | None
+    warm_start: Model | SnapshotModel | None
     optimiser: optax.GradientTransformation | None
     solver: diffrax.AbstractSolver | None
     solver_steps: int | None
@@ -171,6 +176,7 @@ class Request(NamedTuple):
     trust_pairs: bool | None = None
     closed_form: bool | None = None
     network: Callable[..., Any] | None = None
+    warm_start: Any = None
     optimiser: optax.GradientTransformation | None = None
     solver: diffrax.AbstractSolver | None = None
     solver_steps: int | None = None

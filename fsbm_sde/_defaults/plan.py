@@ -63,6 +63,7 @@ from .reduction import in_subspace
 from .standardise import standardise
 from .steering import asks_for_bridge, cause_of_gap, may_steer, steered_matching
 from .units import Standardisation
+from .warm_start import first_sdes
 
 _MANY_PAIRS_A_COLUMN = 128
 _FEW_VALIDATION_ROWS = 10  # A small set gives up a fifth of its rows, to come near this many.
@@ -404,9 +405,14 @@ def choose(
     if case.control.diffusion is not None:
         cause = Cause.UNSTABLE_BACKWARDS
         expectations[1] = expectations[1]._replace(if_undertrained=cause, if_off_bridge=cause)
+    sizes = (
+        network_sizes(case, d) if (d := case.control.diffusion) else (input_size(case), case.dim)
+    )
+    fitting = parts.fitting(case, pairs, mixtures)
+    fitting = dataclasses.replace(fitting, warm_start=first_sdes(case, sizes))
     plan = Plan(
         problem=problem,
-        fitting=parts.fitting(case, pairs, mixtures),
+        fitting=fitting,
         expectations=dict(zip(DIRECTIONS, expectations, strict=True)),
         transforms=dict(zip(DIRECTIONS, case.inputs.transforms, strict=True)),
         coupling=rows,
@@ -414,10 +420,8 @@ def choose(
         symptoms=case.inputs.symptoms + known.symptoms,
         subspace=subspace,
         units=case.inputs.units,
-        network=matching.network,
-        sizes=network_sizes(case, d)
-        if (d := case.control.diffusion)
-        else (input_size(case), case.dim),
+        network=next((s.learned.network for s in fitting.warm_start.values()), matching.network),
+        sizes=sizes,
         shapes_paths=bool(
             case.control.costs or parts.bridges.hold or case.inputs.units.shapes_paths
         ),

@@ -14,6 +14,7 @@ from .dataset import Dataset
 from .mixture import MOST_DIM
 from .options import Choice, Choices, Request
 from .units import moves_freely
+from .warm_start import with_its_subspace
 
 _MOST_COMPONENTS, _MOST_ROWS, _POWER_ITERATIONS = 64, 4096, 4
 _ABOVE_NOISE = 2.0  # A component's variance on rows left out, over that of the rest.
@@ -80,7 +81,16 @@ def choose_subspace(
     sets: Sequence[HostPoints], request: Request, keypoints: Keypoints | None, has_pairs: bool
 ) -> Choice:
     """Pairs teach a map in all the columns, and so keep them unless the user says otherwise."""
-    asked, width, rows = request.components, sets[0].shape[1], min(map(len, sets))
+    asked, width, rows = (
+        with_its_subspace(request).components,
+        sets[0].shape[1],
+        min(map(len, sets)),
+    )
+    if isinstance(asked, Subspace) and len(asked.mean) != width:
+        raise ValueError(
+            f"The model in `warm_start` has {len(asked.mean)} columns, and these samples {width}. "
+            "Pass another, or leave it out."
+        )
     if isinstance(asked, Subspace) or asked == "all":
         return Choice(None if asked == "all" else asked, "")
     obstacle = _obstacle(request, keypoints)

@@ -130,6 +130,8 @@ def option_fingerprints(
         found["coupling"] = _coupling(request.coupling, dim)
     if request.network is not None:
         found["network"] = behaviour(call, network, t, np.zeros(input_size, np.float32))
+    if request.warm_start is not None:
+        found["warm_start"] = digest(array_leaves(request.warm_start.forward.learned.network))
     if request.optimiser is not None:
         found["optimiser"] = behaviour(*first_update(request.optimiser, network))
     return found

@@ -127,12 +127,14 @@ class MarkovianFitting(eqx.Module):
     Attributes:
         methods: One for each direction.
         are_independent: Whether neither needs the other's SDE, so that they may run side by side.
+        warm_start: The SDEs from whose networks each direction's first round goes on, if any.
     """
 
     methods: dict[Direction, AbstractMethod]
     stopping: AbstractStopping
     simulator: Simulator
     are_independent: bool = False
+    warm_start: dict[Direction, GuidedSDE] = eqx.field(default_factory=dict)
 
     def step(
         self,
@@ -144,7 +146,8 @@ class MarkovianFitting(eqx.Module):
         """The round of this number, from each direction's latest SDE. Even ones go forward."""
         direction, other = DIRECTIONS[index % 2], DIRECTIONS[1 - index % 2]
         problem = problem.towards(direction)
-        trained = self.methods[direction](problem, sdes[direction], sdes[other], rng)
+        previous = sdes[direction] or self.warm_start.get(direction)
+        trained = self.methods[direction](problem, previous, sdes[other], rng)
         sde, clock = trained.sde, Stopwatch(trained.seconds)
         with clock("simulation"):
             starts, goal = problem.some_rows(SCORED_ROWS, rng)

@@ -118,7 +118,9 @@ class Series(NamedTuple):
         for name in _NOT_FOR_SERIES.keys() & request.given.keys():
             raise ValueError(f"`fit_snapshots` takes no `{name}`: {_NOT_FOR_SERIES[name]}.")
         samples, names = read_snapshots(snapshots, rng)
-        sets = list(samples.values())
+        sets, earlier = list(samples.values()), request.warm_start
+        if earlier is not None and len(getattr(earlier, "times", ())) != len(sets):
+            raise ValueError("`warm_start` must be the model of a series with as many snapshots.")
         noise = as_noise(request.sigma, names, sets[0].shape[1])
         sigma = noise or for_each_column(request.sigma, "sigma", names, "each snapshot")
         angles = read_angles(request.periods, keypoints, names, sets)
@@ -164,6 +166,7 @@ class Series(NamedTuple):
         return request._replace(
             periods=angles and angles._replace(lows=angles.lows[leg : leg + 2]),
             weights=self.weights[leg],
+            warm_start=request.warm_start and request.warm_start.legs[leg],
             conditions=self.conditions and self.conditions.of_leg(leg),
             sigma=sigma,
             prior=None if prior is None else on_leg(as_prior(prior), start, end),
