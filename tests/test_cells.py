@@ -70,6 +70,19 @@ def crossing():
     return adata[rng.permutation(600)].copy()
 
 
+def test_a_cluster_without_clones_follows_transport():
+    x = np.random.default_rng(0).normal(size=(2, 200, 2)) + np.repeat([[0, 0], [14, 0]], 100, 0)
+    x[1, :100] = x[0, :100] * [1, -1] + [0, 8]
+    clones = fsbm.Keypoints.from_clones(
+        list(x), [np.where(np.arange(200) < 30, range(200), -1)] * 2
+    )
+    state = fsbm.init(*x, clones, key=KEY)
+    i, j = state._plan.coupling
+    assert np.mean((i < 100) == (j < 100)) > 0.98
+    is_theirs = state.model.fates[0].relatives.draws(x[0], 64, np.random.default_rng(0))[1]
+    assert is_theirs[:100].any() and not is_theirs[100:].any()
+
+
 def test_wrong_names_are_refused(crossing):
     with pytest.raises(ValueError, match=r"no 'X' for `embedding`. Choose from \['X_pca'\]"):
         Cells.of(crossing, "day", "X")

@@ -22,13 +22,18 @@ def uncovered_share(source: Data, keypoints: Keypoints) -> float:
     keypoints (at most 200) spread evenly over it. Above a few percent, some mode has none.
     """
     keypoints = matched_to(keypoints, (column_names(source), None), "keypoints")
-    source, known = as_samples(source, "source"), np.unique(np.asarray(keypoints.source), axis=0)
+    source, known = as_samples(source, "source"), np.asarray(keypoints.source)
     check_same_dim(source=source, keypoints=known)
-    rng = np.random.default_rng(0)
+    some = source[np.random.default_rng(0).permutation(len(source))[:BLOCK]]
+    return float(np.mean(nearest(some, known)[1] > reach_of(source, known)))
+
+
+def reach_of(source: HostPoints, known: HostPoints) -> float:
+    """The distance from every known start beyond which a sample counts as far."""
+    rng, count = np.random.default_rng(0), len(np.unique(known, axis=0))
     source = source[rng.permutation(len(source))[:BLOCK]]
-    even = _spread_out(source, min(len(known), 200, max(len(source) // 2, 1)), rng)
-    reach = np.quantile(nearest(source, source[even])[1], 0.99)
-    return float(np.mean(nearest(source, known)[1] > _FAR * reach + 1e-6 * source.std()))
+    even = _spread_out(source, min(count, 200, max(len(source) // 2, 1)), rng)
+    return float(_FAR * np.quantile(nearest(source, source[even])[1], 0.99) + 1e-6 * source.std())
 
 
 def choose_keypoints(samples: Data, count: int, *, key: PRNGKeyArray) -> Int[np.ndarray, " count"]:

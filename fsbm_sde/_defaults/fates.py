@@ -10,9 +10,10 @@ from .._arrays.types import HostPoints, Indices, as_float32, scalar
 from .._coupling.base import conditionals
 from .._coupling.known_pairs import locate
 from .._data.clones import Clones
+from .._data.coverage import reach_of
 from .._model.fates import Fates, Relatives, Weights, blurred_by, kernel_weights
 from .._pairing.law import PartnerLaw
-from .._stats.distances import nearest, squared_distances
+from .._stats.distances import nearest, spread, squared_distances
 from .._stats.sinkhorn import log_plan
 from .case import Case
 from .coupling import contrast, thinned
@@ -57,8 +58,14 @@ def _energy_scores(
 def _from_clones(x: HostPoints, y: HostPoints, clones: Clones, law: PartnerLaw | None) -> Fates:
     """Each clone's later cells are predicted from the other clones, and as the model would."""
     (starts, ends), (first, last), rng = *clones, np.random.default_rng(0)
-    tried = rng.permutation(len(starts if law is None else law.affinity.starts))[:_MOST_CELLS]
-    i = tried if law is None else nearest(law.affinity.starts[tried], starts)[0]
+    i = tried = rng.permutation(len(starts))[:_MOST_CELLS]
+    if law is not None:  # Not all of its pairs come from clones.
+        cells, gaps = nearest(law.affinity.starts, starts)
+        tried = rng.permutation(np.flatnonzero(gaps <= 1e-3 * spread(x)))[:_MOST_CELLS]
+        law, i = (
+            (law, cells[tried]) if len(set(first[cells[tried]])) >= _LEAST_CLONES else (None, i)
+        )
+    radius = reach_of(x, starts)
     one_sister = np.unique(last, return_index=True)[1][first[i]]
     j = np.union1d(one_sister, rng.permutation(len(ends))[:_MOST_CELLS])
     x, rows = locate(as_float32(thinned(x)), starts[i])
@@ -88,7 +95,13 @@ def _from_clones(x: HostPoints, y: HostPoints, clones: Clones, law: PartnerLaw |
     order = np.argsort(last, kind="stable")
     edges = np.r_[0, np.cumsum(np.bincount(last))].astype(np.int32)
     relatives = Relatives(
-        starts, np.int32(first), ends[order], edges, scalar(np.exp(reach)), scalar(share)
+        starts,
+        np.int32(first),
+        ends[order],
+        edges,
+        scalar(np.exp(reach)),
+        scalar(share),
+        scalar(radius),
     )
     return Fates(scalar(np.exp(variance)), relatives)
 

@@ -44,6 +44,7 @@ from .._stats.neighbours import originals
 from .._stats.regression import MOST_ROWS
 from .bridges import ChosenBridges, choose_bridges
 from .case import Case, choose_case
+from .clones import with_transport_pairs
 from .controlled import network_sizes
 from .coupling import ChosenCoupling, choose_coupling, coupled_pairs, draw_coupling, routed_pairs
 from .dataset import Dataset
@@ -369,7 +370,9 @@ def choose(
     """
     began = time.perf_counter()
     data, reduction = in_subspace(data, choices)
+    given, data = len(data.keypoints or ()), with_transport_pairs(data, choices.request)
     choices, known, case, scores = _weighed(data, choices, series_rows, rng)
+    known = known._replace(suspects=tuple(pair for pair in known.suspects if pair < given))
     subspace = choices.note("components", reduction)
     tries_mixtures = choices.note("closed_form", tries_closed_form(case))
     parts = Parts.chosen(choices, case, next_key(rng))

@@ -2,12 +2,12 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Scalar
 from .._data.groups import clusters_of
-from .._stats.distances import BLOCK, blocks, squared_distances
+from .._stats.distances import BLOCK, blocks, nearest, squared_distances
 from .partners import Plans
 
 _MOST_VALUES, _LEAST_LANDMARKS = 2**25, 256
@@ -34,6 +34,7 @@ class Relatives(eqx.Module):
     Attributes:
         ends: In the order of their clones; and `edges`, where each clone's begin among them.
         reach: The variance of the kernel that says what is near.
+        radius: A cell that is further than this from every clone learns nothing from them.
     """
 
     starts: Float[AnyArray, "starts dim"]
@@ -42,16 +43,21 @@ class Relatives(eqx.Module):
     edges: Int[AnyArray, " edges"]
     reach: Scalar
     share: Scalar
+    radius: Scalar
 
     def draws(
         self, x: HostPoints, count: int, rng: np.random.Generator
-    ) -> Float[np.ndarray, "n count dim"]:
+    ) -> tuple[Float[np.ndarray, "n count dim"], Bool[np.ndarray, "n count"]]:
+        """Later cells of clones, and which of those should stand in for the model's own draws."""
         starts, edges, found = np.asarray(self.starts), np.asarray(self.edges), []
+        shares = float(self.share) * (nearest(x, starts)[1] <= float(self.radius))
         for rows in blocks(len(x)):
             weights = kernel_weights(squared_distances(x[rows], starts), float(self.reach))
             clones = np.asarray(self.clones)[resampled(weights, count, rng)]
             found.append(np.asarray(self.ends)[rng.integers(edges[clones], edges[clones + 1])])
-        return np.concatenate(found)
+        return np.concatenate(found), np.arange(count) + rng.random((len(x), 1)) < count * shares[
+            :, None
+        ]
 
 
 def resampled(weights: Weights, count: int, rng: np.random.Generator) -> Int[np.ndarray, "n count"]:

@@ -529,11 +529,8 @@ class Model(eqx.Module):
         if fates is None or fates.relatives is None:
             return ends
         transform, rng = to_host(self._transform(direction)), host_rng(key)
-        theirs = transform.outward(fates.relatives.draws(transform.inward(starts.x), count, rng))
-        is_theirs = np.arange(count) + rng.random((len(ends), 1)) < count * float(
-            fates.relatives.share
-        )
-        return np.where(is_theirs[:, :, None], theirs, ends)
+        theirs, is_theirs = fates.relatives.draws(transform.inward(starts.x), count, rng)
+        return np.where(is_theirs[:, :, None], transform.outward(theirs), ends)
 
     def _plans(
         self, starts: Starts, rows: HostPoints, draws: int, key: PRNGKeyArray, direction: Direction

@@ -148,12 +148,13 @@ def test_the_spread_under_a_spring_is_the_same_far_from_its_rest(places):
         np.testing.assert_allclose(middle[labels == label].std(0), 0.52, atol=0.05)
 
 
-def test_a_column_with_next_to_no_noise_is_right_or_reported():
+def test_a_column_with_next_to_no_noise_is_steered_through_the_other():
     source, target = 0.3 * normal(0) - [1, 0], 0.3 * normal(1) + [1, 0]
     options = {"prior": lambda t, x: jnp.array([x[1], 0]), "sigma": [0.001, 1], "steps": 300}
-    with pytest.warns(fsbm.FitWarning):
-        _, history = fsbm.fit(source, target, rounds=2, **QUICK | options)
-    assert any("nats from the true bridge" in problem for problem in history.problems)
+    model, _ = fsbm.fit(source, target, rounds=2, **QUICK | options)
+    # The least acceleration gives a cubic, whose top speed is 1.5 times its mean speed.
+    middle = model.trajectories(source, [0.5], key=KEY)[:, 0]
+    np.testing.assert_allclose(middle.mean(0), [0, 3], atol=0.1)
 
 
 @pytest.mark.parametrize("copies", [1, 3000])
