@@ -67,12 +67,19 @@ def effective_rows(weights: Weights) -> int:
 
 
 def weighted_draws(
-    rng: np.random.Generator, rows: int, count: int, weights: Weights | None
+    rng: np.random.Generator,
+    rows: int,
+    count: int,
+    weights: Weights | None,
+    order: Int[np.ndarray, " _rows"] | None = None,
 ) -> Int[np.ndarray, " count"]:
-    """Random row numbers, in which each row turns up as its weight says, give or take one."""
+    """Random row numbers, in which each row turns up as its weight says, give or take one.
+
+    So does any stretch of rows in `order`.
+    """
     if weights is None:
         return even_draws(rng, rows, count)
-    order = rng.permutation(rows)
+    order = rng.permutation(rows) if order is None else order
     totals = np.cumsum(weights[order])
     places = totals[:-1].searchsorted(
         (np.arange(count) + rng.random()) * totals[-1] / count, "right"

@@ -1,7 +1,7 @@
 """What a coupling is, the simplest one, and how pairs are drawn from plans a block at a time."""
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -13,6 +13,7 @@ from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints, Indices
 from .._data.keypoints import Keypoints
 from .._stats.distances import BLOCK
+from .._stats.neighbours import neighbours_together
 from .._stats.sinkhorn import Matrix
 
 _Lots = tuple[Indices, Float[np.ndarray, " _count"]]
@@ -108,9 +109,20 @@ def random_blocks(
     return zip(*sides, strict=True)
 
 
+def _stratified(x: HostPoints, blocks: Sequence[Indices]) -> Sequence[Indices]:
+    """Deals the same rows out again, so that each block has every cluster in its true share.
+
+    Otherwise a block's two sides differ by chance, and its plan carries samples between clusters.
+    """
+    if len(blocks) == 1:
+        return blocks
+    rows = np.concatenate(blocks)
+    return list(rows[neighbours_together(x[rows])].reshape(-1, len(blocks)).T)
+
+
 def draw_from_plans(
     plan: Callable[[Indices, Indices], Matrix],
-    sizes: tuple[int, int],
+    sides: tuple[HostPoints, HostPoints],
     count: int,
     rng: np.random.Generator,
     block: int = BLOCK,
@@ -120,7 +132,8 @@ def draw_from_plans(
     Half are partners for source rows and half for target rows, so that a relaxed plan still
     leaves no sample out.
     """
-    blocks = list(random_blocks(sizes, count, rng, block))
+    drawn = zip(*random_blocks((len(sides[0]), len(sides[1])), count, rng, block), strict=True)
+    blocks = list(zip(*map(_stratified, sides, drawn), strict=True))
     shares = np.diff(np.linspace(0, count, len(blocks) + 1).astype(int)).tolist()
     # Drawn beforehand, so that the order in which the threads finish changes nothing.
     jobs = [

@@ -29,7 +29,7 @@ def _cost_matrix(cost: Callable[[Point, Point], Scalar], x: HostPoints, y: HostP
 class EntropicCoupling(AbstractCoupling):
     """Entropic optimal transport. With its defaults, the static Schrödinger bridge.
 
-    Sets of more than `block` rows are split at random, and coupled block by block.
+    Sets of more than `block` rows are split into stratified samples, which are coupled in turn.
 
     Args:
         cost: `(x0, x1) -> cost` for one pair. By default ½|x0 − x1|².
@@ -70,7 +70,7 @@ class EntropicCoupling(AbstractCoupling):
                 cost = np.asarray(_cost_matrix(self.cost, x, y), np.float64)
             return log_plan(cost, self.epsilon or sigma**2, self.relaxation, self.iterations)
 
-        return draw_from_plans(plan, (len(source), len(target)), count, host_rng(key), self.block)
+        return draw_from_plans(plan, (source, target), count, host_rng(key), self.block)
 
 
 class GuidedCoupling(AbstractCoupling):
@@ -114,7 +114,7 @@ class GuidedCoupling(AbstractCoupling):
             epsilon = self.epsilon or max(sigma**2, 0.01 * float(cost.mean() - cost.min()))
             return log_plan(cost, epsilon, self.relaxation, self.iterations)
 
-        return draw_from_plans(plan, (len(source), len(target)), count, host_rng(key))
+        return draw_from_plans(plan, (source, target), count, host_rng(key))
 
 
 def transport_pairs(

@@ -10,6 +10,7 @@ from .._arrays.checks import as_indices
 from .._arrays.random import Weights, host_rng, next_key, weighted_draws
 from .._arrays.types import HostPoints, Indices
 from .._data.keypoints import Keypoints
+from .._stats.neighbours import neighbours_together
 from .._stats.regression import Regression, column_shares, fit_regression
 from .base import AbstractCoupling
 
@@ -35,11 +36,14 @@ def locate(samples: HostPoints, known: HostPoints) -> tuple[HostPoints, Indices]
     return np.vstack([samples, *missing]) if missing else samples, np.array(rows)
 
 
-def _by_weight(rows: Indices, weights: Weights | None, rng: np.random.Generator) -> Indices:
+def _by_weight(
+    x: HostPoints, rows: Indices, weights: Weights | None, rng: np.random.Generator
+) -> Indices:
     """Couplings take no weights, so a row stands as often as its weight says."""
     if weights is None:
         return rows
-    return rows[weighted_draws(rng, len(rows), max(2 * len(rows), _LEAST_DRAWS), weights[rows])]
+    count, order = max(2 * len(rows), _LEAST_DRAWS), neighbours_together(x[rows])
+    return rows[weighted_draws(rng, len(rows), count, weights[rows], order)]
 
 
 def couple_with_known(
@@ -72,7 +76,7 @@ def couple_with_known(
         free = [
             rows if len(rows) else np.arange(len(x)) for x, rows in zip(sides, free, strict=True)
         ]
-        free = [_by_weight(rows, w, rng) for rows, w in zip(free, weights, strict=True)]
+        free = [_by_weight(*side, rng) for side in zip(sides, free, weights, strict=True)]
         i, j = coupling(
             source[free[0]], target[free[1]], keypoints, sigma=sigma, count=drawn, key=next_key(rng)
         )

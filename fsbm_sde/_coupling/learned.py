@@ -112,7 +112,7 @@ class LearnedCoupling(AbstractCoupling):
             back, _ = fit_regression(np.vstack([x1, y]), np.vstack([x0, conditionals(log.T) @ x]))
             latest = (first[0]._replace(regression=there), first[1]._replace(regression=back))
         # A blurred plan needs few rows to choose among, and small blocks cost far less.
-        return draw_from_plans(plan, sizes, count, rng, BLOCK // 4 if blur else BLOCK)
+        return draw_from_plans(plan, (source, target), count, rng, BLOCK // 4 if blur else BLOCK)
 
 
 class MappedCoupling(AbstractCoupling):
@@ -144,4 +144,4 @@ class MappedCoupling(AbstractCoupling):
             cost = cost_both_ways(sides, predictions, self.whitenings)
             return RelaxedPlan.of(cost, slice(None), _SWEEPS).log()
 
-        return draw_from_plans(plan, (len(source), len(target)), count, host_rng(key))
+        return draw_from_plans(plan, (source, target), count, host_rng(key))

@@ -81,7 +81,7 @@ class PriorCoupling(AbstractCoupling):
             cost = _best([cost, *rivals], objectives, sigma, *block, rng)
         i, j = draw_from_plans(
             functools.partial(_plan, cost, sigma),
-            (len(x), len(y)),
+            (x, y),
             count,
             rng,
             self.block,

@@ -53,7 +53,7 @@ class TransitionCoupling(AbstractCoupling):
         def plan(rows: Indices, columns: Indices) -> Matrix:
             return gaussian_plan(free._replace(means=free.means[rows]), y[columns], space, sigma)
 
-        i, j = draw_from_plans(plan, (len(free.means), len(y)), count, rng, self.block)
+        i, j = draw_from_plans(plan, (source[used[0]], y), count, rng, self.block)
         return used[0][i], used[1][j]
 
 

@@ -15,8 +15,7 @@ from scipy.special import rel_entr, softmax
 from .._arrays.random import Weights, weighted_draws
 from .._arrays.types import HostPoints, Indices
 from .._data.groups import clusters_of
-from .._model.fates import kernel_weights
-from .._stats.distances import blocks, kmeans_labels, nearest, squared_distances
+from .._stats.distances import blocks, kernel_weights, kmeans_labels, nearest, squared_distances
 from .._stats.paired import is_clearly_above
 
 _MOST_ROWS, _MOST_CENTRES, _ROWS_A_CENTRE = 1024, 64, 8

@@ -11,9 +11,9 @@ from .._coupling.base import conditionals
 from .._coupling.known_pairs import locate
 from .._data.clones import Clones
 from .._data.coverage import reach_of
-from .._model.fates import Fates, Relatives, Weights, blurred_by, kernel_weights
+from .._model.fates import Fates, Relatives, Weights, blurred_by
 from .._pairing.law import PartnerLaw
-from .._stats.distances import nearest, spread, squared_distances
+from .._stats.distances import kernel_weights, nearest, spread, squared_distances
 from .._stats.sinkhorn import log_plan
 from .case import Case
 from .coupling import contrast, thinned

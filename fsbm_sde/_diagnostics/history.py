@@ -131,9 +131,10 @@ class History:
             pairs left out in turn; None without three distinct pairs.
         uncovered: The share of the source far from every keypoint; None without keypoints.
         setup_seconds: The time that `init` took, most of it for closed forms or the coupling.
-        route_trial: The path energy scores that chose the drift: of "routed", "markov" and
-            "copying", on known routes left out in turn. They come from closed-form stand-ins, and
-            not from the trained model. None where there was no such choice to make.
+        route_trial: The path energy scores, on known routes left out in turn, that chose the drift:
+            of "routed", "markov" and "copying". If a prior won, they also hold those of "learned
+            prior", "prior alone" and "prior and feedback", where these were tried. They come from
+            quick stand-ins, and not from the trained model. None where there was no such choice.
         reasons: For each default that `fit` chose, why.
         problems: What the check of the finished fit found: a paragraph for each cause, with its
             likeliest remedy first. Empty when the fit worked, and in a `State`, which has had no

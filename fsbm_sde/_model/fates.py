@@ -7,19 +7,12 @@ from jaxtyping import Bool, Float, Int
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Scalar
 from .._data.groups import clusters_of
-from .._stats.distances import BLOCK, blocks, nearest, squared_distances
+from .._stats.distances import BLOCK, blocks, kernel_weights, nearest, squared_distances
 from .partners import Plans
 
 _MOST_VALUES, _LEAST_LANDMARKS = 2**25, 256
 
 Weights = Float[np.ndarray, "_rows _columns"]
-
-
-def kernel_weights(squares: Weights, variance: float) -> Weights:
-    """A Gaussian kernel of squared distances, with rows that sum to one."""
-    logs = (squares.min(1, keepdims=True) - squares) / (2 * variance + 1e-300)
-    weights = np.exp(np.where(logs > -30, logs, -np.inf))
-    return weights / weights.sum(1, keepdims=True)
 
 
 def blurred_by(shares: Weights, kernel: Weights) -> Weights:

@@ -26,6 +26,13 @@ def squared_distances(
     return np.maximum(squares, 0, out=squares)
 
 
+def kernel_weights(squares: Float[np.ndarray, "n m"], variance: float) -> Float[np.ndarray, "n m"]:
+    """A Gaussian kernel of squared distances, with rows that sum to one."""
+    logs = (squares.min(1, keepdims=True) - squares) / (2 * variance + 1e-300)
+    weights = np.exp(np.where(logs > -30, logs, -np.inf))
+    return weights / weights.sum(1, keepdims=True)
+
+
 def nearest(x: HostPoints, y: HostPoints) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """For each row of x, the nearest row of y and its distance."""
     index, best = np.zeros(len(x), np.int32), np.full(len(x), np.inf)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
 
 from .._arrays.types import HostPoints
 
@@ -14,6 +15,11 @@ _COPY = 0.25  # Of the way from a row to its nearest neighbour.
 
 Distances = Float[np.ndarray, "2 n neighbours"]
 _LEAST_DISTINCT, _PROBED_ROWS, _MOSTLY_UNIQUE = 20, 256, 0.9
+
+
+def neighbours_together(x: HostPoints) -> Int[np.ndarray, " _rows"]:
+    """An order of the rows in which any stretch is compact. Every k-th row is a fair sample."""
+    return KDTree(x, leafsize=4).indices
 
 
 def standardised(sample: HostPoints, reference: HostPoints) -> Float[np.ndarray, "2 n dim"]:

@@ -53,6 +53,20 @@ def test_large_sets_are_coupled_in_blocks_that_leave_no_row_out():
     assert len(set(i)) == len(x) and len(set(j)) == N
 
 
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_blocks_carry_next_to_nothing_between_clusters_of_equal_shares(is_weighted):
+    rng, is_far = np.random.default_rng(0), np.arange(1000) < 200
+    is_far_at_first = np.arange(1000) < 500 if is_weighted else is_far
+    weights = np.where(is_far_at_first, 0.4, 1.6) if is_weighted else None
+    x, y = (
+        np.float32(rng.normal(size=(1000, 2)) + 12 * far[:, None])
+        for far in (is_far_at_first, is_far)
+    )
+    options = {"sigma": 2.0, "count": 8192, "key": KEY, "weights": (weights, None)}
+    i, j = couple_with_known(fsbm.EntropicCoupling(block=128), x, y, NO_PAIRS, None, **options)
+    assert np.mean(is_far_at_first[i] != is_far[j]) < 0.015  # Random blocks carry 4%.
+
+
 @seeded
 @given(st.integers(1, 9000), st.integers(1, 9000))
 def test_blocks_are_bounded_of_one_shape_and_cover_both_sides(n, m):

@@ -122,7 +122,7 @@ def test_bad_calls_are_refused(round_trip, call, message):
 def test_errors_that_add_up_are_reported():
     rng, sets = np.random.default_rng(0), [cases.normal(seed) for seed in range(3)]
     series = Series.read(sets, [0, 1, 2], Request(**{"bridges": 256}), rng)
-    states = first_legs(series, np.zeros((0, 3, 2)), Checkpoint(None), rng).states
+    states = first_legs(series, np.zeros((0, 3, 2)), Checkpoint(None), None, rng).states
     for factor, count in ((1.0, 0), (0.8, 1)):
         runs = [Run(X, factor * cases.normal(7), None)] * 2
         assert len(list(errors_that_add_up(series, states, runs))) == count

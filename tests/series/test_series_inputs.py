@@ -144,7 +144,7 @@ def test_legs_of_unlike_snapshots_get_one_shape():
     sets = [rng.normal(size=(n, 2)) for n in (30, 60, 400)]
     sets[2] = np.round(np.exp(sets[2] @ [[1, 1], [0, 0.3]]))
     series = Series.read(sets, TIMES, Request(), rng)
-    states = first_legs(series, np.zeros((0, 3, 2)), Checkpoint(None), rng).states
+    states = first_legs(series, np.zeros((0, 3, 2)), Checkpoint(None), None, rng).states
     structures = [state._plan.fitting.methods["backward"].matching.structure for state in states]
 
     def shape(state, structure):
