@@ -1,6 +1,5 @@
 """Steps a Diffrax solver over a fixed grid, and reads the solve at any times."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -54,14 +53,33 @@ class _Diagonal(NamedTuple):
     def shape(self, x: Points) -> tuple[int, ...]:
         return x.shape
 
-    def operator(self, s: Time, x: Points) -> lineax.AbstractLinearOperator:
-        return lineax.DiagonalLinearOperator(jnp.broadcast_to(self.sigma, x.shape))
+    def term(self, brownian: diffrax.AbstractPath) -> diffrax.AbstractTerm:
+        def operator(s: Any, x: Points, args: Any) -> lineax.AbstractLinearOperator:
+            return lineax.DiagonalLinearOperator(jnp.broadcast_to(self.sigma, x.shape))
+
+        return diffrax.ControlTerm(operator, brownian)
 
     def kicks(self, s: Time, x: Points, increments: Array) -> Points:
         return jnp.broadcast_to(self.sigma, x.shape) * increments
 
     def confined(self, x: Array) -> Array:
         return x
+
+
+class _MatrixTerm(diffrax.AbstractTerm):
+    """Each particle's own matrix times its own increments, which no `ControlTerm` expresses."""
+
+    matrices: Callable[[Time, Points], Array]
+    brownian: diffrax.AbstractPath
+
+    def vf(self, t: Any, y: Any, args: Any) -> Array:
+        return self.matrices(t, y)
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return self.brownian.evaluate(t0, t1, **kwargs)
+
+    def prod(self, vf: Any, control: Any) -> Array:
+        return jnp.sum(vf * control[:, None], axis=2)
 
 
 class _General(NamedTuple):
@@ -72,13 +90,16 @@ class _General(NamedTuple):
     def shape(self, x: Points) -> tuple[int, ...]:
         return len(x), len(self.diffusion.channels)
 
-    def operator(self, s: Time, x: Points) -> lineax.AbstractLinearOperator:
-        increments = jax.ShapeDtypeStruct(self.shape(x), x.dtype)
-        return lineax.FunctionLinearOperator(functools.partial(self.kicks, s, x), increments)
+    def term(self, brownian: diffrax.AbstractPath) -> diffrax.AbstractTerm:
+        return _MatrixTerm(self.matrices, brownian)
+
+    def matrices(self, s: Time, x: Points) -> Float[Array, "_n dim channels"]:
+        # Solvers for additive noise refuse one that so much as reads the position.
+        x = jnp.zeros_like(x[:1]) if self.diffusion.is_additive else x
+        return jax.vmap(self.diffusion.matrix, (None, 0))(jnp.asarray(s, x.dtype), x)
 
     def kicks(self, s: Time, x: Points, increments: Array) -> Points:
-        g = jax.vmap(self.diffusion.matrix, (None, 0))(jnp.asarray(s, x.dtype), x)
-        return jnp.sum(g * increments[:, None], axis=2)
+        return jnp.sum(self.matrices(s, x) * increments[:, None], axis=2)
 
     def confined(self, x: Array) -> Array:
         return self.diffusion.space.reflected(x)
@@ -276,7 +297,7 @@ def solve(
     )
     terms = diffrax.MultiTerm(
         diffrax.ODETerm(lambda s, y, _: drift(jnp.asarray(s, x.dtype), y)),
-        diffrax.ControlTerm(lambda s, y, _: driven.operator(s, y), brownian),
+        driven.term(brownian),
     )
     is_plain = isinstance(solver, diffrax.AbstractERK) and solver.scan_kind is None
     tableau: Any = cast(Any, solver).tableau if is_plain else None

@@ -135,3 +135,11 @@ def test_bad_parameters_are_refused():
         fsbm.OverdampedLangevin(jnp.sum, temperature=-1)
     with pytest.raises(ValueError, match="positions and then as many velocities"):
         ends(fsbm.UnderdampedLangevin(), np.ones((4, 3)))
+
+
+@pytest.mark.parametrize("solver", [diffrax.ShARK(), diffrax.SEA(), diffrax.GeneralShARK()])
+def test_solvers_for_additive_noise_take_one_that_misses_a_column_and_grows(solver):
+    """With dx = v dt and dv = 2t dW, the covariance at t = 1 is known."""
+    options = {"sigma": lambda t, x: jnp.array([0, 2 * t]), "solver": solver, "key": KEY}
+    ends = fsbm.simulate(lambda t, z: jnp.array([z[1], 0]), np.zeros((8192, 2)), [1], **options)
+    np.testing.assert_allclose(np.cov(ends[:, 0].T), [[2 / 15, 1 / 3], [1 / 3, 4 / 3]], rtol=0.06)
