@@ -42,11 +42,13 @@ def test_the_score_the_flow_and_the_density_are_those_of_the_gaussians(options):
 def test_a_price_has_its_lognormal_score_and_density():
     source, target = np.exp(0.3 * NORMALS[0]), np.exp(0.5 + 0.4 * NORMALS[1])
     model, _ = fsbm.fit(source, target, key=KEY, sigma=lambda t, x: 0.4 * x, progress=False)
-    x, y = source[:50], target[:50]
+    y = target[:50]
     found = model.log_prob(y, lambda x: jnp.sum(norm.logpdf(jnp.log(x), 0, 0.3) - jnp.log(x)))
     assert rms(found - jnp.sum(norm.logpdf(np.log(y), 0.5, 0.4) - np.log(y), axis=1)) < 0.2
-    errors = x * model.score(0, x) + 1 + np.log(x) / 0.3**2  # The 1 is the logarithm's Jacobian.
-    assert abs(errors.mean()) < 0.4 and rms(errors) < 0.3 * rms(np.log(x) / 0.3**2)
+    variance = (0.3**2 + 0.4**2 + np.hypot(2 * 0.3 * 0.4, 0.4**2)) / 4  # Of log x, half way.
+    x, exact = np.exp(0.25 + np.float32(variance**0.5) * NORMALS[2]), -NORMALS[2] / variance**0.5
+    errors = x * model.score(0.5, x) + 1 - exact  # The 1 is the logarithm's Jacobian.
+    assert abs(errors.mean()) < 0.2 and rms(errors) < 0.2 * rms(exact)
 
 
 @pytest.mark.slow
