@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,6 +54,12 @@ with jaxtyping.install_import_hook([f"fsbm_sde.{name}" for name in SHAPE_CHECKED
     from fsbm_sde._arrays.compilation import HotLoop
 
     from . import cases
+
+
+def pytest_runtest_setup(item):
+    deadline = os.environ.get("SLOW_TESTS_UNTIL")
+    if deadline and item.get_closest_marker("slow") and time.time() > float(deadline):
+        pytest.skip("NOT RUN: the time for slow tests is up. Run `bash .ci/slow` to have them all.")
 
 
 class Watched(NamedTuple):
