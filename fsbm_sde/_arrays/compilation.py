@@ -17,6 +17,7 @@ from .types import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 _IS_ON = contextvars.ContextVar("exact_products", default=True)
+_COMPILES_ONLY = contextvars.ContextVar("compiles_only", default=False)
 # How long a loop will run in all. The shorter, the less its compilation should optimise.
 Use = Literal["long", "seconds", "moment"]
 _TRACING, _LONGEST_WAIT = threading.RLock(), 2.0  # In seconds.
@@ -102,6 +103,20 @@ def compiler_options(use: Use = "long") -> dict[str, Any]:
     return known | {"xla_backend_optimization_level": int(use != "moment")}
 
 
+class _Compiled(BaseException):
+    """Ends a job that was begun only to compile its loop."""
+
+
+def compile_first_loop(job: Callable[[], object]) -> None:
+    """Follows the job as far as its first `HotLoop`, and compiles that without running it."""
+    token = _COMPILES_ONLY.set(True)
+    try:
+        with contextlib.suppress(_Compiled):
+            job()
+    finally:
+        _COMPILES_ONLY.reset(token)
+
+
 class HotLoop(Generic[P, T]):
     """`eqx.filter_jit` with `compiler_options`, which JAX takes only outside transformations.
 
@@ -120,7 +135,12 @@ class HotLoop(Generic[P, T]):
         )
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
-        return (self._plain if is_traced(args, kwargs) else self._tuned())(*args, **kwargs)
+        if is_traced(args, kwargs):
+            return self._plain(*args, **kwargs)
+        if _COMPILES_ONLY.get():
+            self.compile(*args, **kwargs)
+            raise _Compiled
+        return self._tuned()(*args, **kwargs)
 
     def compile(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Prepares for later calls with arguments of these shapes."""

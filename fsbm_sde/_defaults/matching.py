@@ -30,6 +30,7 @@ from .options import Choice, Choices
 from .structure import span_of_rows, structure
 
 _MOST_DIM_FOR_SMALL_NETWORK = 4
+_NARROW, _MOST_ROWS_FOR_NARROW_NETWORK = 64, 1024
 _MOST_DIM_FOR_WHOLE_BLOCKS = 64
 _MOST_ROWS_FOR_SPREAD = 8192
 _AFTER_ANY_HOLD = 0.85  # An earlier stretch would be wiped out.
@@ -42,14 +43,17 @@ def _optimiser(steps: int, dim: int, is_lean: bool) -> Choice:
     return Choice(adamw_with_cosine_decay(steps, rate), f"AdamW at {rate:g}, the rate that {why}")
 
 
-def _network(dim: int, span: Float[np.ndarray, "dim rank"] | None, is_lean: bool) -> Choice:
+def _network(case: Case, span: Float[np.ndarray, "dim rank"] | None, is_lean: bool) -> Choice:
     """A lean one has one layer in each block, which in few dimensions is quicker and sharper."""
     if span is not None:
         factory = functools.partial(SpanNetwork.build, basis=span)
         return Choice(factory, f"it works in the {span.shape[1]} directions that the rows span")
-    width, blocks = usual_shape(dim)
+    (width, blocks), why = usual_shape(case.dim), f"dimension {case.dim}"
+    is_small_leg = case.series_rows is not None and case.rows <= _MOST_ROWS_FOR_NARROW_NETWORK
+    if is_small_leg and case.is_plain and case.dim <= _NARROW < width:
+        width, why = _NARROW, "snapshots of so few rows"
     factory = functools.partial(ResidualMLP, width=width, blocks=blocks, layers=1 if is_lean else 2)
-    return Choice(factory, f"{blocks} blocks of width {width}, to suit dimension {dim}")
+    return Choice(factory, f"{blocks} blocks of width {width}, to suit {why}")
 
 
 def input_size(case: Case) -> int:
@@ -57,10 +61,10 @@ def input_size(case: Case) -> int:
     return case.drift.input_vectors * case.dim + (conditioning.width if conditioning else 0)
 
 
-def _structure(case: Case, bridges: ChosenBridges) -> Choice:
+def _structure(case: Case, bridges: ChosenBridges, has_nothing_to_learn: bool) -> Choice:
     """The baseline's structure. It has none where the samples say little of the way between."""
-    control = case.control
-    if not control.is_kinetic or bridges.are_sampled or bridges.hold or control.has_routes:
+    control, is_shaped = case.control, bridges.are_sampled or bridges.hold
+    if not control.is_kinetic or is_shaped or control.has_routes or has_nothing_to_learn:
         return Choice(None, "")
     return structure(*case.samples, control.is_brownian)
 
@@ -80,7 +84,7 @@ def choose_matching(
     span = span_of_rows(*case.samples) if control.is_brownian and not case.has_many_sets else None
     is_lean = dim <= _MOST_DIM_FOR_SMALL_NETWORK and span is None and case.request.network is None
     network = build_network(
-        choices.take("network", _network(dim, span, is_lean)), input_size(case), dim, key
+        choices.take("network", _network(case, span, is_lean)), input_size(case), dim, key
     )
     check_optimiser(
         optimiser := choices.take("optimiser", _optimiser(steps, dim, is_lean)), network
@@ -95,7 +99,7 @@ def choose_matching(
         early_stopping=case.request.early_stopping is None or bool(case.request.early_stopping),
         mesh=mesh,
         mixes=may_mix and 1 < dim <= MOST_DIM_FOR_MIXING,
-        structure=choices.note("baseline", _structure(case, bridges)),
+        structure=choices.note("baseline", _structure(case, bridges, has_nothing_to_learn)),
         # No start is a stray in a frame of its own.
         trims=is_guided and control.has_routes and case.drift is not AbstractRouter,
         is_noisy=is_guided or bridges.are_sampled,
@@ -118,7 +122,7 @@ def choose_simulator(choices: Choices, case: Case, bridges: ChosenBridges, count
     request, inputs, mesh = case.request, case.inputs, bridges.mesh
     block = block_rows(SIMULATION_BLOCK, mesh)
     if case.dim > _MOST_DIM_FOR_WHOLE_BLOCKS:
-        block = min(block, 1 << (count - 1).bit_length())
+        block = min(block, 1 << (min(count, case.rows) - 1).bit_length())
     transforms = (transform or Transform.identity(case.dim) for transform in inputs.transforms)
     solver = request.given.get("solver", usual_solver(case.control.diffusion))
     check_solver(solver, case.control.diffusion)
@@ -171,4 +175,5 @@ def choose_stopping(choices: Choices, case: Case, hold: Hold | None) -> Abstract
     if case.series_rows is not None and case.is_plain:
         usual = Choice(2, "the first pairs are the bridge's own, so one round each way is enough")
     rounds = choices.count("rounds", usual, least=2)
-    return UntilUnchanged(rounds) if case.is_plain and not is_given else FixedRounds(rounds)
+    may_end_sooner = case.is_plain and not is_given and rounds > 2
+    return UntilUnchanged(rounds) if may_end_sooner else FixedRounds(rounds)

@@ -36,6 +36,9 @@ def bridges(
         is_cheap = dim <= 4 and not problem.diffusion.space.angles
         return Choice(4096 if is_cheap else 2048, "few, since each needs many steered paths")
     count = min(max(rows, 8192), 131072)
+    for_leg = max(1 << (4 * rows - 1).bit_length(), 2048)
+    if problem.is_brownian and is_leg and for_leg < count:
+        return Choice(for_leg, "a few for each row, since there are many legs")
     if problem.is_brownian and rows < _FEW_ROWS:
         enough = min(max(2**16 // dim, 4 * rows), 8192)
         return Choice(max(1 << (enough - 1).bit_length(), 256), "several for each of so few rows")
@@ -43,9 +46,8 @@ def bridges(
         return Choice(count, "one for each row, from 8,192 to 131,072")
     affordable = max(65536 // dim, 4096) if problem.is_kinetic else 4096
     if exact_bridges and is_leg and problem.is_kinetic:
-        enough = max(1 << (4 * rows - 1).bit_length(), 2048)
         return Choice(
-            min(enough, affordable, 8192), "a few for each row, since there are many legs"
+            min(for_leg, affordable, 8192), "a few for each row, since there are many legs"
         )
     if exact_bridges:
         return Choice(min(affordable, 8192), "few, since each needs a spline fit and a chain")

@@ -31,7 +31,9 @@ def first_sdes(case: Case, sizes: tuple[int, int]) -> dict[Direction, GuidedSDE]
     if (model := case.request.warm_start) is None:
         return {}
     check_type(model, "warm_start", Model, "the model that `fit` returned")
-    sdes = {way: sde for way in DIRECTIONS if (sde := getattr(model, way)) is not None}
+    sdes: dict[Direction, GuidedSDE] = {
+        way: sde for way in DIRECTIONS if (sde := getattr(model, way)) is not None
+    }
     drift = model._sde("forward").learned
     faults = {
         f"has {drift.dim} columns, and these samples {case.dim}": drift.dim != case.dim,

@@ -1,6 +1,7 @@
 """A round's third step: one drift that matches all the bridges."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from .._arrays.checks import DivergenceError
-from .._arrays.compilation import HotLoop
+from .._arrays.compilation import HotLoop, compile_first_loop
 from .._arrays.devices import to_devices, to_host
 from .._arrays.threads import in_background, stop_if_abandoned
 from .._problem import Pairs, Problem
@@ -108,9 +109,9 @@ class Matching(eqx.Module):
 
         def compile_later_uses() -> None:
             sde = sde_of(network, False, regression.examples.baseline)
-            energy_on_bridges(problem, sde, None, paths, pairs)
+            compile_first_loop(lambda: energy_on_bridges(problem, sde, None, paths, pairs))
             for use in self.later_uses:
-                use(problem, sde)
+                compile_first_loop(functools.partial(use, problem, sde))
 
         network = self.network if previous is None else previous.learned.network
         regression = self._regression(problem, pairs, paths)
