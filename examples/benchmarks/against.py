@@ -1,10 +1,11 @@
 """Cold seconds of this checkout over those of another, run in turn.
 
-    git worktree add ../released 07bcb1e
+    git worktree add ../released c22bb3d
     python examples/benchmarks/against.py ../released DATA
 
-Each checkout runs its own speed.py and scale.py, in a new process each time. "transport" carries a
-million rows of 50 columns, with the checkout's own fit of 10,000 rows. Seconds are medians.
+Each measurement is a new process, and seconds are medians. "transport" carries a million rows of 50
+columns, with the checkout's own fit of 10,000 rows; "network" does so with `closed_form=False`.
+The other tasks are the fits of speed.py.
 """
 
 import os
@@ -16,22 +17,23 @@ from pathlib import Path
 
 import harness
 
-TASKS = ("cells", "pairing", "s-tunnel", "transport")
+TASKS = ("cells", "pairing", "s-tunnel", "pbmc", "lv", "tablets", "transport", "network")
 HERE = Path(__file__).resolve().parents[2]
 
 
 def run(checkout: Path, module: str, call: str) -> float:
     code = f"import {module}; from pathlib import Path; print({module}.{call})"
     env = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    folder = checkout / "examples" / "benchmarks"
+    folder = Path(__file__).parent
     return float(subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=env))
 
 
 def seconds(checkout: Path, task: str, data: Path, model: Path) -> float:
-    if task != "transport":
-        return run(checkout, "speed", f"measure({task!r}, Path({str(data)!r}), False)[0]['total']")
-    if not model.exists():
-        run(checkout, "scale", f"fit(10_000, 50, Path({str(model)!r}))[0]")
+    if task not in ("transport", "network"):
+        return run(checkout, "timed_fits", f"cold_seconds({task!r}, Path({str(data)!r}))")
+    if not (model := model.with_suffix(f".{task}")).exists():
+        closed_form = False if task == "network" else None
+        run(checkout, "scale", f"fit(10_000, 50, Path({str(model)!r}), {closed_form})[0]")
     return run(checkout, "scale", f"transport(1_000_000, 50, Path({str(model)!r}))[0]")
 
 

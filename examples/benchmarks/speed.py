@@ -3,13 +3,15 @@
     python examples/benchmarks/speed.py DATA
     python examples/benchmarks/speed.py --parts tasks ratios --tasks s-tunnel gaussians
 
-DATA holds cite.npz, mfeat.npz and series.npz, as for cells.py, pairing.py and snapshots.py.
+DATA holds the files of cells.py, pairing.py, snapshots.py and dynamics.py.
 
 The parts:
   tasks       each task in a new process: a cold fit, then a warm one with another key. Compilation
               counts tracing and lowering too. It happens inside the phases, so a cold row's phases
               include it, and a warm row's show the work alone. Much of it runs beside other work.
               So may two rounds, and the phases then add up to more than the total.
+  host        the share of a fit's work that is outside its compiled loops, and so on the host.
+              It is taken on one core of a Linux machine, and leaves out the compilation.
   ratios      simulation and matching against bare loops over the same network: see bare_loops.py
   torchcfm    time to our accuracy on the cells, eb and the Gaussians: see torchcfm_peer.py
 
@@ -18,24 +20,19 @@ CPU, and memory is the host's.
 """
 
 import importlib.util
+import os
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import bare_loops
-import cells
-import gaussians
 import harness
 import jax
-import jax.random as jr
-import opinions
-import pairing_tasks
 import torchcfm_peer
+from timed_fits import NEED_DATA, TASKS, USUAL, prepare
 
-import fsbm_sde as fsbm
+from fsbm_sde._arrays.compilation import HotLoop
 
-TASKS = ("s-tunnel", "cells", "gaussians", "pairing", "opinions")
 PHASES = ("splines", "matching", "simulation")
 
 
@@ -59,25 +56,6 @@ class CompilationClock:
         return total
 
 
-def prepare(name: str, data: Path) -> Callable[[int], tuple[fsbm.Model, fsbm.History]]:
-    """The task's fit, as a function of the seed. The S-tunnel's routes are planned beforehand."""
-    if name == "opinions":
-        task = fsbm.tasks.opinions()
-        return lambda seed: opinions.train("FSBM", task, seed)
-    if name == "s-tunnel":
-        crowd = fsbm.tasks.crowd()
-        inputs, sigma = (crowd.source, crowd.target, crowd.routes(key=jr.key(2))), crowd.sigma
-    elif name == "cells":
-        days = cells.split(data, 3)
-        inputs, sigma = (days.source, days.target), cells.SIGMA
-    elif name == "gaussians":
-        inputs, sigma = (gaussians.normal(-1, 50), gaussians.normal(1, 50)), 1.0
-    else:
-        split = pairing_tasks.split("kar-zer", data, pairing_tasks.USUAL_PAIRS["kar-zer"], 0)
-        inputs, sigma = (split.source, split.target, fsbm.Keypoints.from_pairs(*split.known)), None
-    return lambda seed: fsbm.fit(*inputs, key=jr.key(seed), sigma=sigma, progress=False)
-
-
 def measure(name: str, data: Path, warm: bool) -> list[dict[str, float]]:
     """The seconds and peak memory of the cold fit, and of any warm one."""
     fit, clock, fits = prepare(name, data), CompilationClock(), []
@@ -93,11 +71,30 @@ def measure(name: str, data: Path, warm: bool) -> list[dict[str, float]]:
     return fits
 
 
+def host_share(name: str, data: Path) -> tuple[float, float]:
+    """The seconds of a fit without its compilation, and the share of them outside its loops."""
+    fit, call, spans = prepare(name, data), HotLoop.__call__, []
+
+    def timed_call(*args: Any, **kwargs: Any) -> Any:
+        began = time.perf_counter()
+        result = jax.block_until_ready(call(*args, **kwargs))
+        spans.append((began, time.perf_counter()))
+        return result
+
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    HotLoop.__call__, clock, began = timed_call, CompilationClock(), time.perf_counter()
+    total = harness.timed(fit, 0)[1]
+    work = total - clock.seconds_since(began)
+    clock.spans += spans
+    return work, (total - clock.seconds_since(began)) / work
+
+
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, nargs="?")
-    harness.add_choices(parser, "--parts", ("tasks", "ratios", "torchcfm"))
-    harness.add_choices(parser, "--tasks", (*TASKS, "eb"))
+    parts = ["tasks", "ratios", "torchcfm"]
+    parser.add_argument("--parts", nargs="+", choices=[*parts, "host"], default=parts)
+    parser.add_argument("--tasks", nargs="+", choices=[*TASKS, "eb"], default=[*USUAL, "eb"])
     parser.add_argument("--cold-only", nargs="+", choices=TASKS, default=[], help="no warm fit")
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 50], help="of the ratios")
     parser.add_argument("--repeats", type=int, default=5, help="of the ratios; the best counts")
@@ -106,11 +103,12 @@ def main() -> None:
     args = parser.parse_args()
 
     timed = [name for name in args.tasks if name in TASKS and "tasks" in args.parts]
+    shared = [name for name in args.tasks if name in TASKS and "host" in args.parts]
     raced = [
         name for name in args.tasks if name in torchcfm_peer.METHODS and "torchcfm" in args.parts
     ]
-    if args.data is None and {"cells", "pairing", "eb"} & {*timed, *raced}:
-        parser.error("The cells, pairing and eb need the data folder. Pass it, or other `--tasks`.")
+    if args.data is None and (needy := {*NEED_DATA, "eb"} & {*timed, *shared, *raced}):
+        parser.error(f"Pass the data folder, or leave {', '.join(sorted(needy))} out of `--tasks`.")
     if raced and importlib.util.find_spec("torchcfm") is None:
         print("Skipping torchcfm. It needs: pip install torch POT; pip install --no-deps torchcfm")
         raced = []
@@ -121,6 +119,11 @@ def main() -> None:
             harness.table("Seconds of a fit", "task", "run", *fits[0])
         for run, figures in zip(("cold", "warm"), fits, strict=False):
             harness.row(name, run, *(f"{value:.2f}" for value in figures.values()))
+    if shared:
+        harness.table("On the host", "task", "seconds on one core", "share on the host")
+    for name in shared:
+        seconds, share = harness.in_new_process(host_share, name, args.data)
+        harness.row(name, f"{seconds:.1f}", f"{share:.0%}")
     if "ratios" in args.parts:
         harness.in_new_process(bare_loops.report, args.dims, args.repeats)
     for name in raced:

@@ -100,9 +100,9 @@ class Options(TypedDict, total=False):
         batch_size: Bridges in a matching step. By default 256, or 1,024 for each accelerator
             and for steered bridges.
         bridges: Pairs drawn for each round. By default one for each row, from 8,192 to 131,072;
-            down to 4,096 where splines are fitted, and at most 8,192 for exact bridges, or as few
-            as 2,048 on the legs of a series. Fewer for under 256 rows of many columns, and 2,048
-            or 4,096 for steered bridges.
+            down to 4,096 where splines are fitted, and at most 8,192 for exact bridges. The legs
+            of a series get four for each row if that is fewer, but at least 2,048. Fewer for under
+            256 rows of many columns, and 2,048 or 4,096 for steered bridges.
         spline_steps: Adam steps for each bridge's splines. By default 40; or 160 where, in up to
             8 dimensions, bridges must find their way under costs with no route to start from.
             Unless you pass it, or a chain follows, they are repeated while the objective falls.

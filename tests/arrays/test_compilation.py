@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from fsbm_sde._arrays import compilation
-from fsbm_sde._arrays.compilation import HotLoop, _is_known
+from fsbm_sde._arrays.compilation import HotLoop, _is_known, compile_first_loop
 
 
 def test_an_option_that_xla_lacks_is_told_from_one_that_it_has():
@@ -35,6 +35,19 @@ def test_threads_that_reach_a_new_loop_together_build_it_once(monkeypatch, use):
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(lambda x: square.used_for(use)(x), np.float32([2, 3]))) == [4, 9]
     assert sum(built) == 1
+
+
+def test_a_loop_is_compiled_ahead_and_not_run():
+    traced, results = [], []
+    square = HotLoop(lambda x: traced.append(x) or x * x)
+
+    def job():
+        results.append(square(np.float32(3)))
+
+    compile_first_loop(job)
+    assert (len(traced), results) == (1, [])
+    job()
+    assert (len(traced), results) == (1, [9])
 
 
 def test_two_threads_trace_in_turn():
