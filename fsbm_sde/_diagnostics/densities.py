@@ -41,8 +41,8 @@ def log_densities(
     conditions: Encoded | None,
     grid: Float[AnyArray, " nodes"],
     key: PRNGKeyArray,
-) -> tuple[Float[Array, " n"], Float[Array, "n nodes dim"]]:
-    """L, and the paths' offsets from each one's mean path.
+) -> tuple[Float[Array, " n"], Float[Array, "n nodes dim"], Float[Array, "n nodes dim"]]:
+    """L, the paths' offsets from each one's mean path, and the prior's drift along them.
 
     Each path goes on in a straight line to the end of its first sibling.
     """
@@ -86,7 +86,9 @@ def log_densities(
         return jax.vmap(at)(_GAUSS_POINTS, probes).mean(0)
 
     steps = (times[:-1], jnp.diff(times), curves[:-1], jnp.diff(curves, axis=0))
-    return jax.lax.map(segment, (*steps, jr.split(probe_key, len(times) - 1))).sum(0), offsets
+    logs = jax.lax.map(segment, (*steps, jr.split(probe_key, len(times) - 1))).sum(0)
+    along = jax.vmap(jax.vmap(prior, (None, 0)), out_axes=1)
+    return logs, offsets, jnp.asarray(along(0.5 + sign * (grid - 0.5), paths), paths.dtype)
 
 
 @HotLoop

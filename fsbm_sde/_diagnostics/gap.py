@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.integrate import trapezoid
 from scipy.linalg import helmert
 
 from .._arrays.devices import to_host
@@ -43,11 +44,13 @@ class Gap(NamedTuple):
     Attributes:
         shift: How far the means and spreads would move, were the paths reweighted to the bridge.
         bound: Talagrand's bound on any move half way. It also sees mass that is in the wrong mode.
+        from_prior: The most nats that the prior can cost Gaussian bridges, by varying across them.
     """
 
     nats: float
     shift: float
     bound: float
+    from_prior: float = np.inf
 
     @property
     def is_large(self) -> bool:
@@ -58,9 +61,11 @@ class Gap(NamedTuple):
     def faults_bridges(self) -> bool:
         """Whether better bridges are worth trying, before chance takes the gap past its limit.
 
-        The shift is no guide: it also follows an early coupling, which the next rounds mend.
+        The shift is no guide: it also follows an early coupling, which the next rounds mend. Nor
+        can better bridges remove more than the prior causes: the rest is the network's error.
         """
-        return self.bound > _MOST_BOUND / 2
+        share = self.from_prior / self.nats if self.from_prior < self.nats else 1.0
+        return share * self.bound > _MOST_BOUND / 2
 
 
 def _among_siblings(values: np.ndarray) -> np.ndarray:
@@ -104,12 +109,24 @@ def _shift(residuals: Float[np.ndarray, " _m"], places: Float[np.ndarray, "n tim
     return float(squares.sum(2).mean(1).max())
 
 
+def _from_prior(drifts: Float[np.ndarray, "n nodes dim"], grid: HostTimes) -> float:
+    """Girsanov's divergence of the prior from a drift that any spline follows.
+
+    That drift is shared by the siblings, and is a cubic in time. `drifts` are in units of σ.
+    """
+    grouped, powers = drifts.reshape(-1, SIBLINGS, *drifts.shape[1:]), np.vander(grid, 4)
+    smooth = powers @ np.linalg.pinv(powers) @ grouped.mean(1, keepdims=True)
+    squares = np.mean(np.sum((grouped - smooth) ** 2, axis=3), axis=(0, 1))
+    return float(trapezoid(squares, grid) / 2 * SIBLINGS / (SIBLINGS - 1))
+
+
 class _Paths(NamedTuple):
     """Siblings in turn: L, the columns that vary, and features of the ends that may explain L."""
 
     logs: Float[np.ndarray, " n"]
     places: Float[np.ndarray, "n nodes dim"]
     features: Float[np.ndarray, "n features"]
+    from_prior: float = np.inf
 
 
 def _own_paths(
@@ -120,10 +137,15 @@ def _own_paths(
     drift, prior, costs = to_host((drift, sde.prior, problem.control.costs))
     starts = problem.initial.rows[rows], problem.initial.conditions_of(rows)
     sizes, loop = (scalar(problem.order), problem.sigma, noise), log_densities.used_for("seconds")
-    logs, offsets = to_host(loop(drift, prior, costs, *sizes, *starts, grid, next_key(rng)))
+    logs, offsets, drifts = to_host(loop(drift, prior, costs, *sizes, *starts, grid, next_key(rng)))
     ends = offsets[:, -1]
     z = (ends - ends.mean(0)) / (np.sqrt(ends.var(0).sum()) or 1.0)
-    return _Paths(logs, offsets[..., noise > 0], np.hstack([z, z**2, *_bumps(z, (1, 8))]))
+    return _Paths(
+        logs,
+        offsets[..., noise > 0],
+        np.hstack([z, z**2, *_bumps(z, (1, 8))]),
+        np.inf if costs else _from_prior(drifts / problem.sigma, grid),
+    )
 
 
 def _controlled_paths(
@@ -158,13 +180,15 @@ def measure_gap(
     grid = grid[grid <= _LAST_TIME]
     with np.errstate(all="ignore"):
         if isinstance(sde.learned, ControlledDrift):
-            logs, places, features = _controlled_paths(problem, sde.learned, grid, rng)
+            paths = _controlled_paths(problem, sde.learned, grid, rng)
         else:
-            logs, places, features = _own_paths(problem, sde, simulator.sigma, grid, rng)
+            paths = _own_paths(problem, sde, simulator.sigma, grid, rng)
+    logs, places, features, from_prior = paths
     if not np.isfinite(logs).all():
         return Gap(np.inf, np.inf, np.inf)
     residuals = _unexplained(logs, features)
     nats, nodes = _divergence(residuals), np.abs(grid[:, None] - [0.25, 0.5, 0.75]).argmin(0)
     places = (places[:, nodes] - places[:, nodes].mean(0)) / places[:, nodes].std(0)
     of_noise = min(np.mean(_among_siblings(places[:, 1]) ** 2), 1)
-    return Gap(nats, _shift(residuals, places), float(2 * nats * of_noise / places.shape[2]))
+    bound = float(2 * nats * of_noise / places.shape[2])
+    return Gap(nats, _shift(residuals, places), bound, from_prior)
