@@ -52,7 +52,8 @@ class Fault(enum.Enum):
     )
     FAILED_FORECAST = (
         "A forecast is unfounded: learned without the last snapshot, the drift foretold it no "
-        "better than standing still did. Bring tracks, or pass the form of the prior."
+        "better than standing still did. As a prior it may also mislead a bridge. Bring tracks, or "
+        "pass the form of the prior."
     )
     UNSETTLED_FORECAST = (
         "A forecast is unfounded: drifts learned with and without the last snapshot disagree about "
