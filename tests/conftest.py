@@ -1,6 +1,7 @@
 import collections
 import contextlib
 import functools
+import gc
 import os
 import subprocess
 import sys
@@ -60,6 +61,15 @@ def pytest_runtest_setup(item):
     deadline = os.environ.get("SLOW_TESTS_UNTIL")
     if deadline and item.get_closest_marker("slow") and time.time() > float(deadline):
         pytest.skip("NOT RUN: the time for slow tests is up. Run `bash .ci/slow` to have them all.")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_compiled_code():
+    """Linux allows a process 65,530 memory maps, and XLA crashes when its programs use them up."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 class Watched(NamedTuple):
