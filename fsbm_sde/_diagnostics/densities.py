@@ -54,6 +54,12 @@ def log_densities(
     def field(s: Time, offsets: Points) -> Points:
         return jax.vmap(drift.relative, (None, 0, 0))(s, offsets, frames)
 
+    def real_time(s: Time) -> Time:
+        return 0.5 + sign * (s - 0.5)
+
+    def prior_drifts(s: Time, x: Points) -> Points:
+        return jax.vmap(lambda y: jnp.asarray(prior(real_time(s), y), y.dtype))(x)
+
     nodes = Readout(grid, jnp.arange(len(grid)))
     offsets, _ = solve(
         field, noise, starts - origins(grid[0]), grid, nodes, diffrax.Heun(), path_key
@@ -66,10 +72,10 @@ def log_densities(
 
     def integrand(s: Time, h: Time, x: Point, move: Point, probe: Point, frame: AbstractFrame):
         # Differences stand for the divergence, so that a jump in the prior counts too.
-        t, reach = 0.5 + sign * (s - 0.5), _PROBE * jnp.sqrt(h)
+        t, reach = real_time(s), _PROBE * jnp.sqrt(h)
         around = x[None] + np.array([[1], [-1]], np.float32) * (reach * noise * probe)[None]
         b = jax.vmap(drift, (None, 0, None))(s, around, frame)
-        f = jax.vmap(lambda y: jnp.asarray(prior(t, y), y.dtype))(around)
+        f = prior_drifts(s, around)
         divergence = jnp.sum((b - f)[0] * probe * noise - (b - f)[1] * probe * noise)
         b, f = b.mean(0), sign * f.mean(0)
         running = jnp.sum((b - f) * (move - h * (b + f) / 2)) + h * total_cost(costs, t, x)
@@ -87,8 +93,7 @@ def log_densities(
 
     steps = (times[:-1], jnp.diff(times), curves[:-1], jnp.diff(curves, axis=0))
     logs = jax.lax.map(segment, (*steps, jr.split(probe_key, len(times) - 1))).sum(0)
-    along = jax.vmap(jax.vmap(prior, (None, 0)), out_axes=1)
-    return logs, offsets, jnp.asarray(along(0.5 + sign * (grid - 0.5), paths), paths.dtype)
+    return logs, offsets, jax.vmap(prior_drifts, out_axes=1)(grid, paths)
 
 
 @HotLoop

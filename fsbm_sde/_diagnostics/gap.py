@@ -44,7 +44,7 @@ class Gap(NamedTuple):
     Attributes:
         shift: How far the means and spreads would move, were the paths reweighted to the bridge.
         bound: Talagrand's bound on any move half way. It also sees mass that is in the wrong mode.
-        from_prior: The most nats that the prior can cost Gaussian bridges, by varying across them.
+        from_prior: An estimate of the nats that Gaussian bridges may lose to an uneven prior.
     """
 
     nats: float

@@ -1,4 +1,4 @@
-"""When a gap is laid to the bridges."""
+"""How much of a gap better bridges could remove."""
 
 import numpy as np
 import pytest

@@ -24,7 +24,7 @@ def test_later_rounds_compile_no_loop_again(fitted, name):
 
 @pytest.mark.slow
 def test_a_second_fit_of_the_same_shapes_compiles_nothing(watch):
-    cases.FITS["plain"](), cases.FITS["own"]()
+    cases.plain(), cases.own()
     assert not watch(lambda: cases.plain(3 * cases.TARGET[:700], cases.SOURCE, rounds=3)).compiled
     assert not watch(lambda: cases.own(sigma=0.4)).compiled
 
