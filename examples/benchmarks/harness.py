@@ -24,10 +24,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     )
 
 
-def add_choices(parser: argparse.ArgumentParser, flag: str, names: Iterable[str]) -> None:
-    """A flag that takes some of the names, and all of them by default."""
+def add_choices(
+    parser: argparse.ArgumentParser, flag: str, names: Iterable[str], usual: Iterable[str] = ()
+) -> None:
+    """A flag that takes some of the names. By default it takes the `usual` ones, or else all."""
     names = list(names)
-    parser.add_argument(flag, nargs="+", choices=names, default=names)
+    parser.add_argument(flag, nargs="+", choices=names, default=list(usual) or names)
 
 
 def table(title: str, *columns: str) -> None:

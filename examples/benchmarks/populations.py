@@ -205,7 +205,7 @@ def quietly(part: str, *arguments: Any) -> dict[str, float]:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS)[:3])
+    harness.add_choices(parser, "--parts", PARTS, usual=("growth", "clones", "interferon"))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     args = parser.parse_args()
     for part in args.parts:

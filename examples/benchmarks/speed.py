@@ -93,8 +93,8 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, nargs="?")
     parts = ["tasks", "ratios", "torchcfm"]
-    parser.add_argument("--parts", nargs="+", choices=[*parts, "host"], default=parts)
-    parser.add_argument("--tasks", nargs="+", choices=[*TASKS, "eb"], default=[*USUAL, "eb"])
+    harness.add_choices(parser, "--parts", [*parts, "host"], usual=parts)
+    harness.add_choices(parser, "--tasks", [*TASKS, "eb"], usual=[*USUAL, "eb"])
     parser.add_argument("--cold-only", nargs="+", choices=TASKS, default=[], help="no warm fit")
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 50], help="of the ratios")
     parser.add_argument("--repeats", type=int, default=5, help="of the ratios; the best counts")
