@@ -12,9 +12,10 @@ The parts:
   snapshots  `learn_prior` and then `fit_snapshots`. A family begins with each constant, and the
              noise, off by a factor of two. Paths set out from the first snapshot, and are scored by
              exact W2: its mean half way between the snapshots, and its value one leg past the last.
+             "pbmc-none" has no prior, and so no forecast.
   alanine    A prior from the first 10,000 frames. The bridge joins the ends of those windows of
              20 ps in the first half that lead from β to α. The others score it by W1 on the torus,
-             at 5, 10 and 15 ps, on 1,500 rows.
+             at 5, 10 and 15 ps, on 1,500 rows. The floor takes the first half's own windows.
   woodcock   1,000 birds from the abundance of every third week in spring, or every second in fall,
              and the weekly tracks of 40 tagged birds. The other tagged birds give the path energy
              score, in km. Copying moves one of the 8 tracks that start nearest onto a start.
@@ -37,7 +38,7 @@ import fsbm_sde as fsbm
 
 DRAWS = 16
 DUFFING = ["right", "right+routes", "right+pairs", "slow", "slow+routes", "none+routes"]
-SERIES = ["lv", "repr", "repr-flexible", "gom", "pbmc"]
+SERIES = ["lv", "repr", "repr-flexible", "gom", "pbmc", "pbmc-none"]
 SEASONS = {"spring": 3, "fall": 2}
 
 
@@ -72,14 +73,18 @@ def oscillator(t: jax.Array, z: jax.Array) -> jax.Array:
     return 2 * jnp.array([z[1], z[0] - z[0] ** 3 - 0.3 * z[1]])
 
 
-def path_score(model: Any, truth: np.ndarray, ts: np.ndarray, seed: int) -> float:
-    draws = model.trajectories(truth[:, 0].repeat(DRAWS, axis=0), ts, key=jr.key(seed))
+def true_paths(starts: Any, ts: np.ndarray, key: jax.Array) -> np.ndarray:
+    return np.asarray(fsbm.simulate(oscillator, starts, ts, sigma=0.25, key=key))
+
+
+def path_score(simulate: Any, truth: np.ndarray, ts: np.ndarray, seed: int) -> float:
+    draws = simulate(truth[:, 0].repeat(DRAWS, axis=0), ts, key=jr.key(seed))
     return fsbm.metrics.path_energy_score(draws.reshape(len(truth), DRAWS, *truth.shape[1:]), truth)
 
 
 def duffing(data: Path, name: str, seed: int) -> dict[str, float]:
     ts, starts = np.linspace(0, 1, 21), 0.7 * jr.normal(jr.key(seed), (4360, 2))
-    paths = np.asarray(fsbm.simulate(oscillator, starts, ts, sigma=0.25, key=jr.key(100 + seed)))
+    paths = true_paths(starts, ts, jr.key(100 + seed))
     source, target, routes, truth = np.split(paths, [2000, 4000, 4060])
     (prior, _, known), slow = name.partition("+"), lambda t, z: 0.7 * oscillator(t, z)
     keypoints = {
@@ -96,8 +101,16 @@ def duffing(data: Path, name: str, seed: int) -> dict[str, float]:
         progress=False,
         **options,
     )
-    score = path_score(model, truth, ts, seed)
-    return {"score": score, "problems": len(history.problems), "seconds": seconds}
+    return {
+        "score": path_score(model.trajectories, truth, ts, seed),
+        "true SDE": path_score(true_paths, truth, ts, seed),
+        "problems": len(history.problems),
+        "seconds": seconds,
+    }
+
+
+def distance(x: np.ndarray, y: np.ndarray) -> float:
+    return fsbm.metrics.wasserstein2_squared(x, y) ** 0.5
 
 
 def snapshots(data: Path, name: str, seed: int) -> dict[str, float]:
@@ -105,6 +118,11 @@ def snapshots(data: Path, name: str, seed: int) -> dict[str, float]:
         prefix = name.split("-")[0] + "_"
         own = {key.removeprefix(prefix): file[key] for key in file if key.startswith(prefix)}
     guess, found, sets, times = {}, {}, list(own["train"]), own["train_t"]
+    half_way = own["val_t"][own["val_t"] < times[-1]]
+    if name.endswith("-none"):
+        model, _ = fsbm.fit_snapshots(sets, times, key=jr.key(seed), progress=False)
+        between = np.swapaxes(model.trajectories(sets[0], half_way, key=jr.key(seed)), 0, 1)
+        return {"between": np.mean(list(map(distance, between, own["val"])))}
     if name in FAMILIES:
         (family, truth), off = FAMILIES[name], 2.0 ** np.random.default_rng(seed).choice([-1, 1], 5)
         first = jnp.asarray(off * [*truth, NOISE], jnp.float32)
@@ -115,12 +133,8 @@ def snapshots(data: Path, name: str, seed: int) -> dict[str, float]:
         found["noise"] = abs(abs(learned.sigma.size) / NOISE - 1)
     options = {"prior": learned.prior, "sigma": learned.sigma, "progress": False}
     model, _ = fsbm.fit_snapshots(sets, times, key=jr.key(seed), **options)
-    ts = np.append(own["val_t"][own["val_t"] < times[-1]], own["forecast_t"])
+    ts = np.append(half_way, own["forecast_t"])
     *between, ahead = np.swapaxes(model.trajectories(sets[0], ts, key=jr.key(seed)), 0, 1)
-
-    def distance(x: np.ndarray, y: np.ndarray) -> float:
-        return fsbm.metrics.wasserstein2_squared(x, y) ** 0.5
-
     return found | {
         "between": np.mean(list(map(distance, between, own["val"]))),
         "forecast": distance(ahead, own["forecast"]),
@@ -155,10 +169,14 @@ def alanine(data: Path, name: str, seed: int) -> dict[str, float]:
     model, history = fsbm.fit(
         known[:, 0], known[:, -1], key=jr.key(seed), progress=False, **options
     )
-    truth = np.random.default_rng(seed).permutation(truth)[:1500]
+    truth, known = (np.random.default_rng(seed).permutation(x)[:1500] for x in (truth, known))
     ours = np.asarray(model.trajectories(truth[:, 0], [5, 10, 15], key=jr.key(seed)))
-    score = np.mean([on_torus(ours[:, k], truth[:, k + 1]) for k in range(3)])
-    return {"score": score, "problems": len(history.problems), "seconds to learn": seconds}
+    return {
+        "score": np.mean([on_torus(ours[:, k], truth[:, k + 1]) for k in range(3)]),
+        "floor": np.mean([on_torus(known[:, k], truth[:, k]) for k in range(1, 4)]),
+        "problems": len(history.problems),
+        "seconds to learn": seconds,
+    }
 
 
 def woodcock(data: Path, season: str, seed: int) -> dict[str, float]:
@@ -182,7 +200,7 @@ def woodcock(data: Path, season: str, seed: int) -> dict[str, float]:
     copies = known[np.take_along_axis(near, rng.integers(8, size=(len(truth), DRAWS)), 1)]
     copies += (truth[:, None, :1] - copies[:, :, :1]) * np.linspace(1, 0, len(weeks))[:, None]
     return {
-        "score": path_score(model, truth, weeks, seed),
+        "score": path_score(model.trajectories, truth, weeks, seed),
         "copying": fsbm.metrics.path_energy_score(copies, truth),
         "problems": len(history.problems),
         "seconds": seconds,
