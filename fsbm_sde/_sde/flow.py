@@ -14,13 +14,15 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays.compilation import exact_products
+from .._arrays.convolutions import with_channels_last
 from .._arrays.types import Direction, Point, Points, Scalar, Time
 from .._data.encoding import Encoded
 from .._reference.noise import covariance_divergence
 from .anchoring import AbstractFrame
 from .guided import GuidedSDE, users_drift
 
-_TOLERANCE, _MOST_STEPS, _BLOCK = 1e-4, 2048, 512
+_TOLERANCE = 1e-5  # Tight, since the flow magnifies any error near the border between two modes.
+_MOST_STEPS, _BLOCK = 2048, 512
 
 Frames = tuple[AbstractFrame, AbstractFrame]
 
@@ -94,6 +96,7 @@ class Flow(NamedTuple):
 
 
 @eqx.filter_jit
+@with_channels_last
 @exact_products
 def scores(flow: Flow, t: Time, x: Points, conditions: Encoded | None) -> Points:
     rows = (x, flow._frames(x, conditions))
@@ -101,6 +104,7 @@ def scores(flow: Flow, t: Time, x: Points, conditions: Encoded | None) -> Points
 
 
 @eqx.filter_jit
+@with_channels_last
 @exact_products
 def flowed(
     flow: Flow, x: Points, conditions: Encoded | None, direction: Direction, has_volume: bool
