@@ -91,7 +91,8 @@ def compare(dim: int, repeats: int, peak: float) -> None:
         ratios = (f"{ours / other:.2f}×" for other in (bare, min(bare, tuned)))
         harness.row(loop, dim, f"{ours:.3f}", f"{bare:.3f}", *ratios, share)
 
-    stages, x = EVALUATIONS.get(model.solver, 2), (source - source.mean(0)) / source.std(0)
+    stages = 1 if model.reuses_drift else EVALUATIONS.get(model.solver, 2)
+    x = (source - source.mean(0)) / source.std(0)
 
     def simulate(loop: Callable[..., Array], each: Callable[..., Any], blocks: list[Array]) -> Any:
         return list(each(lambda b: loop(network, b, key, model.solver_steps, stages), blocks))

@@ -2,6 +2,7 @@
 
 import functools
 
+import diffrax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -21,7 +22,7 @@ from .._reference.transform import Transform
 from .._sde.networks import ResidualMLP, SpanNetwork, build_network, usual_shape
 from .._sde.router import AbstractRouter
 from .._sde.simulation import SIMULATION_BLOCK, Simulator
-from .._sde.solve import build_solver, check_solver, solver_fields, usual_solver
+from .._sde.solve import PEC, build_solver, check_solver, solver_fields, usual_solver
 from . import sizes
 from .bridges import ChosenBridges
 from .case import Case
@@ -109,10 +110,12 @@ def choose_matching(
     )
 
 
-def _solver_steps(case: Case, bridges: ChosenBridges) -> Choice:
+def _solver_steps(case: Case, bridges: ChosenBridges, solver: diffrax.AbstractSolver) -> Choice:
     if case.control.diffusion is not None:
         return Choice(whole_readings(case.steps_for_prior), "those of the steered bridges")
-    usual = sizes.solver_steps(case.control, bridges.hold, bridges.are_sampled)
+    usual = sizes.solver_steps(
+        case.control, bridges.hold, bridges.are_sampled, reuses_drift=isinstance(solver, PEC)
+    )
     is_enough = case.steps_for_prior <= usual.value
     return usual if is_enough else Choice(case.steps_for_prior, "as many as this stiff prior needs")
 
@@ -124,11 +127,13 @@ def choose_simulator(choices: Choices, case: Case, bridges: ChosenBridges, count
     if case.dim > _MOST_DIM_FOR_WHOLE_BLOCKS:
         block = min(block, 1 << (min(count, case.rows) - 1).bit_length())
     transforms = (transform or Transform.identity(case.dim) for transform in inputs.transforms)
-    solver = request.given.get("solver", usual_solver(case.control.diffusion))
+    # No drift between Brownian bridges pulls harder than 1/(1 − t), under which PEC is stable.
+    usual = PEC() if case.control.is_brownian else usual_solver(case.control.diffusion)
+    solver = request.given.get("solver", usual)
     check_solver(solver, case.control.diffusion)
     return Simulator(
         solver=build_solver(*solver_fields(solver)),
-        steps=choices.count("solver_steps", _solver_steps(case, bridges)),
+        steps=choices.count("solver_steps", _solver_steps(case, bridges, solver)),
         always_steps=request.solver is not None or request.solver_steps is not None,
         sigma=np.float32(inputs.units.noisy_shares * case.control.sigma),
         block=block,

@@ -248,13 +248,14 @@ class Parts(NamedTuple):
         noise = (
             {"sigma by column": f"{sigmas.min():.3g} to {sigmas.max():.3g}"} if sigmas.ndim else {}
         )
-        solver, scan_kind = solver_fields(self.simulator.solver)
+        solver, scan_kind, reuses_drift = solver_fields(self.simulator.solver)
         plain = {
             "duration": case.request.duration,
             "drift": case.drift.kind,
             "shares": case.request.shares,
             "solver": solver,
             "scan_kind": scan_kind,
+            "reuses_drift": reuses_drift,
             "solver_steps": self.simulator.steps,
             "rounds": self.stopping.rounds,
             "steps": self.descent.steps,
@@ -286,7 +287,7 @@ def _untrained_model(data: Dataset, case: Case, parts: Parts) -> Model:
         None if draws_strays_in else Support.of(x[side.own], sigma)
         for x, side in zip(inputs.centred, inputs.sides, strict=True)
     )
-    solver, scan_kind = solver_fields(parts.simulator.solver)
+    solver, scan_kind, reuses_drift = solver_fields(parts.simulator.solver)
     sigmas = inputs.units.sigmas(case.sigma)
     return Model(
         forward=None,
@@ -296,6 +297,7 @@ def _untrained_model(data: Dataset, case: Case, parts: Parts) -> Model:
         solver_steps=parts.simulator.steps,
         columns=data.columns,
         scan_kind=scan_kind,
+        reuses_drift=reuses_drift,
         laws=paired and (paired.directions[0].law, paired.directions[1].law),
         scales=inputs.scales,
         always_steps=parts.simulator.always_steps,

@@ -32,7 +32,7 @@ from .optimiser import first_optimiser_state
 from .structure import Structure, with_structure
 
 _WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
-_SECONDS_OF_STEPS = 1500
+_LONG_DESCENT = 1500  # In steps.
 _GROUP, _MOST_NUMBERS_A_ROW = 4, 1024  # Larger tables take longer to read than a network to run.
 
 
@@ -154,7 +154,7 @@ class Matching(eqx.Module):
 
     @property
     def _loop(self) -> HotLoop:
-        return descend.used_for("seconds" if self.steps <= _SECONDS_OF_STEPS else "long")
+        return descend.used_for("seconds" if self.steps < _LONG_DESCENT else "long")
 
     def _minibatches(self, regression: _Regression, rng: np.random.Generator) -> Minibatches:
         (examples, is_validation, *_), batch = regression, self.batch_size

@@ -103,7 +103,8 @@ def _fit_pieces(
     give the same on average, but scatter without bound towards the arrival.
     """
     order, rows = np.argsort(x, axis=1), x.shape[1]
-    x, wanted = (np.take_along_axis(a, order, 1) for a in (x, wanted))
+    order += rows * np.arange(len(x))[:, None]  # Flat indices are several times faster.
+    x, wanted = x.take(order), wanted.take(order)
     edges = np.round((1 - np.cos(np.linspace(0, np.pi, pieces + 1))) / 2 * rows).astype(int)
     knots, counts = x[:, edges.clip(max=rows - 1)], np.diff(edges)
     widths = np.diff(knots).clip(1e-6)

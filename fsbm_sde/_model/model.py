@@ -86,6 +86,7 @@ class Model(eqx.Module):
             `ExtrapolationWarning`. None where the rows were too few, or routes draw strays in.
         duration: The time from source to target, if the fit had one; otherwise it is 1.
         fates: What `label_shares` adds to the draws, forward and backward; or None.
+        reuses_drift: Whether Heun's method runs in its PEC mode, with one drift for each step.
     """
 
     forward: GuidedSDE | None
@@ -101,6 +102,7 @@ class Model(eqx.Module):
     supports: tuple[Support | None, Support | None] | None = None
     duration: float | None = eqx.field(static=True, default=None)
     fates: tuple[Fates, Fates] | None = None
+    reuses_drift: bool | None = eqx.field(static=True, default=None)
 
     def trajectories(
         self,
@@ -480,7 +482,7 @@ class Model(eqx.Module):
                 starts.x if sde.transform is None else sde.transform.inward(starts.x),
                 sde._transform.standard_times(own_times, direction),
                 key,
-                solver=build_solver(self.solver, self.scan_kind),
+                solver=build_solver(self.solver, self.scan_kind, self.reuses_drift),
                 steps=self.solver_steps,
                 mesh=mesh,
                 live=live,
@@ -567,11 +569,13 @@ class Model(eqx.Module):
         """
         if solver is not None:
             check_solver(solver, self.forward and self.forward.learned.diffusion)
-        name, scan_kind = (self.solver, self.scan_kind) if solver is None else solver_fields(solver)
+        own = (self.solver, self.scan_kind, self.reuses_drift)
+        name, scan_kind, reuses_drift = own if solver is None else solver_fields(solver)
         return dataclasses.replace(
             self,
             solver=name,
             scan_kind=scan_kind,
+            reuses_drift=reuses_drift,
             always_steps=True,
             solver_steps=self.solver_steps if steps is None else as_count(steps, "steps"),
         )

@@ -45,6 +45,31 @@ class PredictorCorrector(diffrax.AbstractItoSolver):
         return terms.vf(t0, y0, args)
 
 
+class PEC(diffrax.AbstractItoSolver):
+    """Heun's method in the mode predict, evaluate, correct, which takes the drift once a step.
+
+    The drift at one step's guess serves for the start of the next. That halves the stable step.
+    """
+
+    term_structure: ClassVar = PredictorCorrector.term_structure
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return terms.terms[0].vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        drift, noise = terms.terms
+        kicked = y0 + noise.vf_prod((t0 + t1) / 2, y0, args, noise.contr(t0, t1))
+        slope = drift.vf(t1, kicked + (t1 - t0) * solver_state, args)
+        y1 = kicked + (t1 - t0) * (solver_state + slope) / 2
+        return y1, None, {"y0": y0, "y1": y1}, slope, diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
 class _Diagonal(NamedTuple):
     """Noise of one size in each column, for many particles."""
 
@@ -212,6 +237,8 @@ class Readout(eqx.Module):
 
 def _solver_name(solver: object) -> str:
     """The name of a Diffrax solver that suits this SDE. Others are refused."""
+    if isinstance(solver, PEC):
+        return "Heun"
     name = type(solver).__name__
     if SOLVERS.get(name) is not type(solver):
         theirs = (name for name in SOLVERS if hasattr(diffrax, name))
@@ -239,16 +266,20 @@ def check_solver(solver: object, diffusion: Diffusion | None) -> None:
     )
 
 
-def build_solver(name: str, scan_kind: str | None) -> diffrax.AbstractSolver:
+def build_solver(
+    name: str, scan_kind: str | None, reuses_drift: bool | None
+) -> diffrax.AbstractSolver:
+    if reuses_drift:
+        return PEC()
     kind: Any = SOLVERS[name]
     if issubclass(SOLVERS[name], diffrax.AbstractSRK):
         return kind(scan_kind=scan_kind or "lax")  # Diffrax's default has no forward derivative.
     return kind() if scan_kind is None else kind(scan_kind=scan_kind)
 
 
-def solver_fields(solver: object) -> tuple[str, str | None]:
+def solver_fields(solver: object) -> tuple[str, str | None, bool | None]:
     """All that `build_solver` needs to make this solver again."""
-    return _solver_name(solver), getattr(solver, "scan_kind", None)
+    return _solver_name(solver), getattr(solver, "scan_kind", None), isinstance(solver, PEC) or None
 
 
 def _runge_kutta_step(
@@ -317,6 +348,11 @@ def solve(
         return (y, state, jax.lax.dynamic_update_index_in_dim(record, y, row, 0)), None
 
     record = jnp.broadcast_to(x, (len(saved) + 1, *x.shape))
-    carry = (x, None if tableau else solver.init(terms, grid[0], grid[1], x, None), record)
-    (last, _, record), _ = jax.lax.scan(advance, carry, (grid[:-1], grid[1:], rows[1:]))
+    if isinstance(solver, PEC):
+        # A step of no length does the work of `init`, and so the drift is compiled only once.
+        state, steps = jnp.zeros_like(x), (jnp.append(grid[0], grid[:-1]), grid, rows)
+    else:
+        state = None if tableau else solver.init(terms, grid[0], grid[1], x, None)
+        steps = (grid[:-1], grid[1:], rows[1:])
+    (last, _, record), _ = jax.lax.scan(advance, (x, state, record), steps)
     return readout(jnp.swapaxes(record[rows[saved]], 0, 1), grid, noise, jr.fold_in(key, 2)), last

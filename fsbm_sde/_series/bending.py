@@ -21,7 +21,7 @@ from .._reference.priors import AbstractPrior, Brownian
 from .._stats.regression import Smoother, best_kernel, scale_of
 from .._stats.smoothing_spline import SmoothingSpline
 
-_PARTICLES, _CENTRES = 2048, 256
+_LEAST_PARTICLES, _MOST_PARTICLES, _FOR_EACH_CENTRE, _SEARCH_CENTRES = 1024, 2048, 8, 64
 _STEPS_UNDER_A_PRIOR, _DEGREE = 16, 2
 _LEAST_MOVE = 0.03  # Of the root mean square over the legs.
 
@@ -61,7 +61,9 @@ def _control_velocities(paths: HostPaths, prior: AbstractPrior) -> Velocities:
 def run_all_legs(states: list[State]) -> tuple[list[Run], Encoded | None]:
     """Particles from the first snapshot to the last, and their conditions."""
     first, rng, runs = states[0]._plan, states[0]._plan.rng(BENDS_STREAM), []
-    rows = first.problem.initial.draw(rng, _PARTICLES)
+    most_rows = max(len(state._plan.problem.terminal.rows) for state in states)
+    count = _LEAST_PARTICLES if most_rows <= _LEAST_PARTICLES else _MOST_PARTICLES
+    rows = first.problem.initial.draw(rng, count)
     x = first.units.coordinates.users(first.problem.initial.rows[rows])
     conditions = first.problem.initial.conditions_of(rows)
     for state in states:
@@ -94,10 +96,9 @@ class _Predictor:
             self.offsets = np.asarray(self.conditioning.centred(self.offsets, conditions))
         offsets = self.offsets.astype(np.float64)
         scale = scale_of(offsets) or 1.0
-        kernel = best_kernel(
-            offsets, coordinates.standard(run.ends) - coordinates.standard(run.starts), scale
-        )
-        self.smoother = Smoother(offsets, kernel, scale, _CENTRES)
+        moves = coordinates.standard(run.ends) - coordinates.standard(run.starts)
+        kernel = best_kernel(offsets, moves, scale, centres=_SEARCH_CENTRES)
+        self.smoother = Smoother(offsets, kernel, scale, len(offsets) // _FOR_EACH_CENTRE)
 
     def fit(self, vectors: HostPoints) -> Field:
         vectors, by_condition = self.coordinates.standard(vectors), None

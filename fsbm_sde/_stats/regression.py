@@ -196,10 +196,14 @@ def scale_of(x: HostPoints) -> float:
 
 
 def best_kernel(
-    x: HostPoints, y: HostPoints, scale: float, kernels: Iterable[Kernel] = _KERNELS
+    x: HostPoints,
+    y: HostPoints,
+    scale: float,
+    kernels: Iterable[Kernel] = _KERNELS,
+    centres: int = _SEARCH_ROWS,
 ) -> Kernel:
     x, y = x[:_SEARCH_ROWS], y[:_SEARCH_ROWS]
-    return min(kernels, key=lambda kernel: Smoother(x, kernel, scale).fit(y).error)
+    return min(kernels, key=lambda kernel: Smoother(x, kernel, scale, centres).fit(y).error)
 
 
 def fit_regression(x: HostPoints, y: HostPoints) -> tuple[Regression, HostPoints | None]:

@@ -179,11 +179,11 @@ def test_a_fit_goes_on_under_its_own_choices_when_the_defaults_change(
 ):
     path = shutil.copy(checkpoints / "plain", tmp_path / "run")
     monkeypatch.setattr(drift, "usual_sigma", lambda *_: Choice(9.0, "a later release's"))
-    monkeypatch.setattr(sizes, "solver_steps", lambda *_: Choice(5, "a later release's"))
+    monkeypatch.setattr(sizes, "solver_steps", lambda *_, **__: Choice(5, "a later release's"))
     _, history = cases.plain(checkpoint=path)
-    assert history.settings["sigma"] == model.sigma and history.settings["solver_steps"] == 32
+    assert history.settings["sigma"] == model.sigma and history.settings["solver_steps"] == 36
     assert "the checkpoint's rounds" in history.reasons["sigma"]
-    cases.plain(checkpoint=path, solver_steps=32, sigma=model.sigma)  # The same, said aloud.
+    cases.plain(checkpoint=path, solver_steps=36, sigma=model.sigma)  # The same, said aloud.
 
 
 def test_a_round_that_cannot_be_saved_is_handed_back(model, monkeypatch, tmp_path):
