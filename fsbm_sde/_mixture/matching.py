@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from .._arrays.types import HostPoints, Scalar, scalar
 from .._sde.closed_form import ClosedForm
-from .training import Gradient, Mixture, Parameters
+from .adam import Gradient, Parameters
+from .training import Mixture
 
 _TIMES = 8  # The pairs of a batch share this many times.
 

@@ -2,16 +2,19 @@
 
 A component takes its anchor c to N(m, LLᵀ). With E = diag(ε), its term for a source row is
 |LᵀE⁻¹(x − c)|² / 2, and that for a target row is −|L⁻¹(y − m)|² / 2. L is `widths` times a unit
-lower triangle. The gradients are written out, since compiling would take longer than the fit.
+lower triangle. The gradients are written out, since compiling would take longer than a small fit.
+JAX can trace those of full covariances, for a large one.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays.types import HostPoints
+from .._arrays.types import HostPoints, array_module, is_traced
 
 Vectors = Float[np.ndarray, "components dim"]
 Matrices = Float[np.ndarray, "components dim dim"]
@@ -62,8 +65,9 @@ def diagonal(
 
 def _mapped(maps: Matrices, centres: Vectors, rows: HostPoints) -> tuple[Terms, Callable]:
     """Each |A(row − centre)|², and what gives Σ share A(row − centre)(row − centre, 1)ᵀ."""
-    (count, dim), rows = centres.shape, np.hstack([rows, np.ones_like(rows[:, :1])])
-    affine = np.concatenate([maps, -maps @ centres[:, :, None]], axis=2).astype(np.float32)
+    xp = array_module(maps)
+    (count, dim), rows = centres.shape, xp.hstack([rows, xp.ones_like(rows[:, :1])])
+    affine = xp.concatenate([maps, -maps @ centres[:, :, None]], axis=2).astype(np.float32)
     images = (affine.reshape(count * dim, -1) @ rows.T).reshape(count, dim, -1)
 
     def moments(shares: Terms) -> tuple[Matrices, Vectors]:
@@ -71,7 +75,20 @@ def _mapped(maps: Matrices, centres: Vectors, rows: HostPoints) -> tuple[Terms, 
         sums = (weighted.reshape(count * dim, -1) @ rows).reshape(count, dim, -1)
         return sums[..., :-1] - sums[..., -1:] * centres[:, None], sums[..., -1]
 
-    return np.einsum("kdn,kdn->kn", images, images), moments
+    return xp.einsum("kdn,kdn->kn", images, images), moments
+
+
+def _inverses(triangles: Matrices) -> Matrices:
+    """JAX's own waits for threads of its pool on a CPU, and so two calls at once can hang."""
+    if not is_traced(triangles):
+        return np.linalg.inv(triangles)
+    dim = triangles.shape[1]
+
+    def substitute(i: int, found: Any) -> Any:
+        row = (jnp.arange(dim) == i) - jnp.einsum("kd,kde->ke", triangles[:, i], found)
+        return found.at[:, i].set(row / triangles[:, i, i, None])
+
+    return jax.lax.fori_loop(0, dim, substitute, jnp.zeros_like(triangles))
 
 
 def full(
@@ -82,7 +99,7 @@ def full(
     roots: Matrices,
     epsilon: np.ndarray,
 ) -> Quadratics:
-    inverses = np.linalg.inv(roots)
+    xp, inverses = array_module(roots), _inverses(roots)
     initial, initial_moments = _mapped(roots.mT / epsilon, anchors, x)
     terminal, terminal_moments = _mapped(inverses, means, y)
 
@@ -90,7 +107,7 @@ def full(
         (spread, _), (scatter, residuals) = initial_moments(p), terminal_moments(q)
         in_roots = (spread / epsilon - inverses @ scatter.mT @ inverses).mT
         return [
-            -np.einsum("ke,ked->kd", residuals, inverses),
+            -xp.einsum("ke,ked->kd", residuals, inverses),
             np.sum(in_roots * roots, 2),
             in_roots,
         ]

@@ -12,8 +12,8 @@ from .coordinates import Coordinates
 from .training import Mixture
 
 _STEPS, _BATCH = 300, 256
-_ROWS_SEEN_OFTEN = 8192  # With more, the winner trains on in larger batches.
-_MOST_BATCH, _MOST_TILTED_BATCH = 2048, 384
+_ROWS_SEEN_OFTEN = 8192  # With more, the winner trains on.
+_MOST_BATCH, _MOST_TILTED_STEPS = 2048, 450
 _DIAGONAL_COMPONENTS = 24
 _MOST_COMPONENTS, _MOST_ENTRIES = 128, 2**16
 _ROWS_A_COMPONENT, _ROWS_A_COLUMN = 64, 6
@@ -73,6 +73,8 @@ def best_closed_form(
         kind = Coordinates.whitening if best.coordinates.rotates else Coordinates.by_column
         best = Mixture.around(terminal.x, kind(initial.x, terminal.x, sigma), 1, rng)
     elif (unseen := min(len(x), len(y)) / _ROWS_SEEN_OFTEN) > 1:
-        most = _MOST_TILTED_BATCH if best.coordinates.rotates else _MOST_BATCH
-        best = best.trained(x, y, _STEPS, min(int(unseen * _BATCH), most), rng)
+        if best.coordinates.rotates:  # In the same batches, for which a loop may be compiled.
+            best = best.trained(x, y, min(int(unseen * _STEPS), _MOST_TILTED_STEPS), _BATCH, rng)
+        else:
+            best = best.trained(x, y, _STEPS, min(int(unseen * _BATCH), _MOST_BATCH), rng)
     return best.closed_form()

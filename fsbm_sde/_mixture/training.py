@@ -1,9 +1,9 @@
-"""Fits a mixture of Gaussian bridges on the host, by LightSB's likelihood unless told otherwise."""
+"""Fits a mixture of Gaussian bridges, by LightSB's likelihood unless told otherwise."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float
 from scipy.special import logsumexp
 
@@ -11,32 +11,22 @@ from .._arrays.random import even_draws
 from .._arrays.types import AnyArray, HostPoints, array_module
 from .._sde.closed_form import ClosedForm
 from .._stats.distances import blocks, kmeans_labels
+from .adam import (
+    Adam,
+    Batches,
+    Gradient,
+    Parameters,
+    descend_on_device,
+    descend_on_host,
+    learning_rates,
+)
 from .coordinates import Coordinates
 from .quadratics import Matrices, Terms, Vectors, diagonal, full
 
 _CLUSTERED_ROWS, _SCORED_BLOCK = 2048, 1024
-_RATE, _MOMENTUM, _MEMORY = 0.02, 0.9, 0.99
+_RATE = 0.02
+_WORTH_COMPILING = 4e9  # Products in a descent. NumPy does as many while JAX compiles.
 _LEAST_VARIANCE = 1e-5  # Without a floor, the likelihood of a repeated value is unbounded.
-
-
-class Parameters(NamedTuple):
-    """What Adam moves. Each component is described at its own anchor, a point of the source.
-
-    A step in `ClosedForm`'s a, r or S would change a component's weight by about 1/ε, which
-    switches components off for good when ε is small.
-
-    Attributes:
-        means: Where each component sends its anchor.
-        tilts: The triangles that turn the components; with no columns for diagonal ones.
-    """
-
-    heights: Float[np.ndarray, " components"]
-    means: Vectors
-    log_widths: Vectors
-    tilts: Float[np.ndarray, "components dim _dim"]
-
-
-Gradient = Callable[[Parameters, HostPoints, HostPoints], list[np.ndarray]]
 
 
 def _gaussian_slope(variance: np.ndarray | float, epsilon: np.ndarray) -> np.ndarray:
@@ -46,7 +36,8 @@ def _gaussian_slope(variance: np.ndarray | float, epsilon: np.ndarray) -> np.nda
 
 def _responsibilities(terms: Terms) -> Terms:
     # Smaller shares would slow the products down as subnormal numbers.
-    odds = np.exp(np.maximum(terms - terms.max(0), -30, dtype=np.float32))
+    xp = array_module(terms)
+    odds = xp.exp(xp.maximum((terms - terms.max(0)).astype(np.float32, copy=False), -30))
     return odds / (odds.sum(0) * odds.shape[1])
 
 
@@ -104,7 +95,7 @@ class Mixture(NamedTuple):
 
     def _roots(self, parameters: Parameters) -> Matrices | Vectors:
         """Of the components' covariances. Diagonal ones come as vectors."""
-        widths = np.exp(parameters.log_widths)
+        widths = array_module(parameters).exp(parameters.log_widths)
         if not self.coordinates.rotates:
             return widths
         identity = np.eye(len(self.variances), dtype=np.float32)
@@ -122,7 +113,7 @@ class Mixture(NamedTuple):
         roots = self._roots(parameters)
         if self.coordinates.rotates:
             quadratics = full(x, y, anchors, means, roots, epsilon)
-            variances = np.einsum("kde,kde->kd", roots, roots)
+            variances = array_module(roots).einsum("kde,kde->kd", roots, roots)
         else:
             quadratics, variances = diagonal(x, y, anchors, means, roots, epsilon), roots**2
         heights = self._heights(parameters, variances)
@@ -144,6 +135,9 @@ class Mixture(NamedTuple):
 
         return initial, terminal, gradient
 
+    def _gradient(self, parameters: Parameters, x: HostPoints, y: HostPoints) -> list[np.ndarray]:
+        return self._terms(parameters, x, y)[2]()
+
     def _standard(self, x: HostPoints, y: HostPoints) -> tuple[HostPoints, HostPoints]:
         initial, terminal = (a.astype(np.float32) for a in self.coordinates[:2])
         return self.coordinates.apply(x, initial), self.coordinates.apply(y, terminal)
@@ -158,27 +152,15 @@ class Mixture(NamedTuple):
         learning_rate: float = _RATE,
         gradient: Gradient | None = None,
     ) -> "Mixture":
-        """Adam, written out because Optax would send every step through JAX.
-
-        Another loss's `gradient` gets each batch in the mixture's coordinates.
-        """
+        """Another loss's `gradient` gets each batch in the mixture's coordinates."""
         x, y = self._standard(x, y)
-        gradient = gradient or (lambda *arguments: self._terms(*arguments)[2]())
-        parameters = Parameters(*(a.copy() for a in self.parameters))
-        moments = [(np.zeros_like(a), np.zeros_like(a)) for a in parameters]
         least = np.log(_gaussian_slope(_LEAST_VARIANCE, self.epsilon) * self.epsilon) / 2
         rows = [even_draws(rng, len(z), steps * batch).reshape(steps, batch) for z in (x, y)]
-        for step, (i, j) in enumerate(zip(*rows, strict=True), 1):
-            progress = step / (steps + 1)
-            rate = learning_rate * min(20 * progress, 1) * float(np.cos(np.pi / 2 * progress)) ** 2
-            rate *= (1 - _MEMORY**step) ** 0.5 / (1 - _MOMENTUM**step)
-            slopes = gradient(parameters, x[i], y[j])
-            for value, slope, (first, second) in zip(parameters, slopes, moments, strict=True):
-                first += (1 - _MOMENTUM) * (slope - first)
-                second += (1 - _MEMORY) * (slope**2 - second)
-                value -= rate * first / (np.sqrt(second) + 1e-9)
-            np.maximum(parameters.log_widths, least, out=parameters.log_widths)
-        return self._replace(parameters=parameters)
+        batches = Batches(x, y, np.stack(rows, axis=1), learning_rates(steps, learning_rate))
+        is_large = steps * batch * self.parameters.tilts.size > _WORTH_COMPILING
+        descend = descend_on_device if is_large and gradient is None else descend_on_host
+        gradient = gradient or Partial(Mixture._gradient, self)
+        return self._replace(parameters=descend(gradient, Adam.at(self.parameters, least), batches))
 
     def losses(self, x: HostPoints, y: HostPoints) -> list[Float[np.ndarray, " _rows"]]:
         """For each side's rows. Their two means add up to the KL divergence and a constant."""

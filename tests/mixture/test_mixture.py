@@ -6,9 +6,11 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 import fsbm_sde as fsbm
+from fsbm_sde._mixture import training
+from fsbm_sde._mixture.adam import Parameters
 from fsbm_sde._mixture.coordinates import Coordinates
 from fsbm_sde._mixture.selection import ValidationSplit, best_closed_form, in_largest_shape
-from fsbm_sde._mixture.training import Mixture, Parameters
+from fsbm_sde._mixture.training import Mixture
 
 from ..cases import KEY, normal
 
@@ -35,6 +37,14 @@ def logits(form, x):
     return (
         form.log_weights + (np.einsum("na,kab,nb->nk", x, slopes, x) / 2 + x @ offsets.T) / SIGMA**2
     )
+
+
+def test_a_large_descent_takes_the_same_steps_on_the_device(monkeypatch):
+    on_host = trained(Coordinates.whitening).parameters
+    monkeypatch.setattr(training, "_WORTH_COMPILING", 0)
+    monkeypatch.delattr(training, "descend_on_host")
+    for ours, theirs in zip(trained(Coordinates.whitening).parameters, on_host, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-3)
 
 
 @KINDS
