@@ -11,7 +11,7 @@ from typing import Any, Generic, Literal, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
-from .convolutions import with_channels_last
+from .cpu_rewrites import rewritten_for_cpu
 from .threads import cores
 from .types import is_traced
 
@@ -125,7 +125,7 @@ class HotLoop(Generic[P, T]):
     """
 
     def __init__(self, function: Callable[P, T], use: Use = "long"):
-        self._function = with_channels_last(exact_products(function))
+        self._function = rewritten_for_cpu(exact_products(function))
         self._plain, in_turn = eqx.filter_jit(self._function), _traced_in_turn(self._function)
         # Not at import, which must leave JAX's backend unstarted.
         self._tuned: Callable[[], Any] = _built_once(

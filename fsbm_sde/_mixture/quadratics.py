@@ -7,14 +7,12 @@ JAX can trace those of full covariances, for a large one.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays.types import HostPoints, array_module, is_traced
+from .._arrays.types import HostPoints, array_module
 
 Vectors = Float[np.ndarray, "components dim"]
 Matrices = Float[np.ndarray, "components dim dim"]
@@ -78,19 +76,6 @@ def _mapped(maps: Matrices, centres: Vectors, rows: HostPoints) -> tuple[Terms, 
     return xp.einsum("kdn,kdn->kn", images, images), moments
 
 
-def _inverses(triangles: Matrices) -> Matrices:
-    """JAX's own waits for threads of its pool on a CPU, and so two calls at once can hang."""
-    if not is_traced(triangles):
-        return np.linalg.inv(triangles)
-    dim = triangles.shape[1]
-
-    def substitute(i: int, found: Any) -> Any:
-        row = (jnp.arange(dim) == i) - jnp.einsum("kd,kde->ke", triangles[:, i], found)
-        return found.at[:, i].set(row / triangles[:, i, i, None])
-
-    return jax.lax.fori_loop(0, dim, substitute, jnp.zeros_like(triangles))
-
-
 def full(
     x: HostPoints,
     y: HostPoints,
@@ -99,7 +84,8 @@ def full(
     roots: Matrices,
     epsilon: np.ndarray,
 ) -> Quadratics:
-    xp, inverses = array_module(roots), _inverses(roots)
+    xp = array_module(roots)
+    inverses = xp.linalg.inv(roots)
     initial, initial_moments = _mapped(roots.mT / epsilon, anchors, x)
     terminal, terminal_moments = _mapped(inverses, means, y)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays.compilation import exact_products
-from .._arrays.convolutions import with_channels_last
+from .._arrays.cpu_rewrites import rewritten_for_cpu
 from .._arrays.types import Direction, Point, Points, Scalar, Time
 from .._data.encoding import Encoded
 from .._reference.noise import covariance_divergence
@@ -96,7 +96,7 @@ class Flow(NamedTuple):
 
 
 @eqx.filter_jit
-@with_channels_last
+@rewritten_for_cpu
 @exact_products
 def scores(flow: Flow, t: Time, x: Points, conditions: Encoded | None) -> Points:
     rows = (x, flow._frames(x, conditions))
@@ -104,7 +104,7 @@ def scores(flow: Flow, t: Time, x: Points, conditions: Encoded | None) -> Points
 
 
 @eqx.filter_jit
-@with_channels_last
+@rewritten_for_cpu
 @exact_products
 def flowed(
     flow: Flow, x: Points, conditions: Encoded | None, direction: Direction, has_volume: bool
