@@ -30,6 +30,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - autorefs  # Named, so that it also finds the anchors in the pages, such as that of `Data`.
   - mkdocstrings:
       handlers:
         python:
