@@ -21,7 +21,7 @@ from .._reference.noise import covariance_divergence
 from .anchoring import AbstractFrame
 from .guided import GuidedSDE, users_drift
 
-_TOLERANCE = 1e-5  # Tight, since the flow magnifies any error near the border between two modes.
+_TOLERANCE = 3e-6  # Tight, since the flow magnifies any error near the border between two modes.
 _MOST_STEPS, _BLOCK = 2048, 512
 
 Frames = tuple[AbstractFrame, AbstractFrame]
