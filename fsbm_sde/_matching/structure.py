@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._arrays.threads import map_in_threads
+from .._arrays.threads import map_in_threads, one_blas_thread
 from .._arrays.types import HostPoints
 from .._reference.bridge import GaussianBridge
 from .._reference.grids import EDGE, table_times
@@ -199,10 +199,19 @@ def with_structure(
 ) -> Baseline:
     if structure is None:
         return baseline
-    if structure.basis is not None:
-        baseline = with_correlations(baseline, bridges, sigma, structure.basis)
-    if not structure.pieces:
+    with one_blas_thread():
+        if structure.basis is not None:
+            baseline = with_correlations(baseline, bridges, sigma, structure.basis)
+        if not structure.pieces:
+            return baseline
+        # Tables of zeros keep one compilation of the solver for both cases.
+        wanted = not has_network or len(structure.shaped) > _MOST_DIM_FOR_NETWORK_ALONE
+        return with_shapes(baseline, bridges, sigma, structure.shaped & wanted, structure.pieces)
+
+
+def for_training(baseline: Baseline) -> Baseline:
+    """The same drift beside a network, with any tables that are always zero cut to one piece."""
+    if baseline.shapes is None or baseline.std.shape[1] > _MOST_DIM_FOR_NETWORK_ALONE:
         return baseline
-    # Tables of zeros keep one compilation for both cases.
-    wanted = not has_network or len(structure.shaped) > _MOST_DIM_FOR_NETWORK_ALONE
-    return with_shapes(baseline, bridges, sigma, structure.shaped & wanted, structure.pieces)
+    shapes = jax.tree.map(lambda table: table[:, :2], baseline.shapes)
+    return dataclasses.replace(baseline, shapes=shapes)
