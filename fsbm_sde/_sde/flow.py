@@ -21,7 +21,8 @@ from .._reference.noise import covariance_divergence
 from .anchoring import AbstractFrame
 from .guided import GuidedSDE, users_drift
 
-_TOLERANCE = 3e-6  # Tight, since the flow magnifies any error near the border between two modes.
+# The flow magnifies errors a thousandfold between two modes. Below this, float32 sets the error.
+_TOLERANCE = 1e-6
 _MOST_STEPS, _BLOCK = 2048, 512
 
 Frames = tuple[AbstractFrame, AbstractFrame]
