@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays.checks import DivergenceError
-from .._arrays.types import HostPaths, HostPoints, Indices, as_float32
+from .._arrays.types import HostPaths, HostPoints, as_float32
 from .._coupling.along_prior import left_out_errors
 from .._coupling.base import partners
 from .._coupling.transition import gaussian_plan
@@ -30,7 +30,7 @@ from .._stats.paired import is_clearly_above
 from .case import Case
 from .dataset import Dataset
 from .options import Request
-from .route_trial import DRAWS, OPTIMISM, try_routes
+from .route_trial import DRAWS, OPTIMISM, RouteTrial, try_routes, with_end_error
 
 _STRENGTHS = (1 / 256, 1 / 16, 1.0)  # Shares of the usual one.
 _ROWS, _MOST_PAIRS, _PAIR_DRAWS = 512, 256, 16
@@ -84,6 +84,7 @@ class _Routes:
     data: Dataset
     paths: HostPaths
     substeps: int
+    end_error: float  # A bridge under any prior meets the very samples, as a Markov drift does.
 
     def energies(self, regressed: Regressed, strength: float = 0.0) -> Energies:
         """Feedback is stood in for by a pull to a nearby route, at the rate of its cost 2G."""
@@ -108,7 +109,7 @@ class _Routes:
         draws = np.stack(places[:: self.substeps], axis=1).reshape(-1, DRAWS, *self.paths.shape[1:])
         coordinates = self.case.inputs.units.coordinates
         standard = (coordinates.linear if self.data.angles else coordinates).standard
-        return path_energies(standard(draws), standard(self.paths))
+        return path_energies(with_end_error(standard(draws), self.end_error), standard(self.paths))
 
 
 def space_of(periods: Any, dim: int) -> StateSpace:
@@ -123,12 +124,12 @@ def _sightings(routes: Keypoints, duration: float) -> Sightings:
     return Sightings(owners, np.tile(duration * ts, len(paths)), paths.reshape(len(owners), -1))
 
 
-def _usual_energies(case: Case) -> tuple[Indices, Energies] | None:
-    """Those of the drift that was chosen without regard to the prior, and their routes' rows."""
+def _usual_trial(case: Case) -> RouteTrial | None:
+    """That of the drifts that pay no regard to the prior."""
     trial, routes, sigma = case.route_trial, case.inputs.keypoints, float(case.control.sigma)
     if case.control.diffusion is not None and routes is not None:
         trial = try_routes(routes, case.samples, sigma, sigma, tune_markov=False)
-    return None if trial is None else (trial.rows, trial.energies[case.drift.kind])
+    return trial
 
 
 class _Rival(NamedTuple):
@@ -158,21 +159,27 @@ class _Rival(NamedTuple):
 
 def _weigh_routes(case: Case, data: Dataset, routes: Keypoints) -> Verdict | None:
     """The user's prior, or else the usual drift, stands unless the routes speak against it."""
-    if (found := _usual_energies(case)) is None:
+    if (found := _usual_trial(case)) is None:
         return None
-    (rows, usual), prior, angles = found, as_prior(case.request.prior), data.angles
-    paths = np.asarray(routes.paths)[rows]
+    usual, prior, angles = (
+        found.energies[case.drift.kind],
+        as_prior(case.request.prior),
+        data.angles,
+    )
+    paths = np.asarray(routes.paths)[found.rows]
     routes = Keypoints(unwrapped(paths, angles.periods) if angles else paths, routes.ts, True)
     duration, steps = case.request.duration or 1.0, max(case.steps_for_prior, 1)
     regression = TrackRegression.of(
         _sightings(routes, duration), space_of(angles, case.dim), duration / steps
     )
-    trial = _Routes(case, data, at_scored_times(routes), -(-steps // (len(SCORED_TIMES) - 1)))
+    substeps = -(-steps // (len(SCORED_TIMES) - 1))
+    trial = _Routes(case, data, at_scored_times(routes), substeps, found.end_error)
     corrected = regression.corrected(prior)
     rivals = [best := _Rival("learned prior", corrected, trial.energies(corrected))]
     if type(prior) is Brownian:
         wins = OPTIMISM * best.energies.mean() < usual.mean()
-        wins = wins and is_clearly_above(usual, best.energies)
+        is_beaten = any(is_clearly_above(best.energies, each) for each in found.energies.values())
+        wins = wins and is_clearly_above(usual, best.energies) and not is_beaten
     else:
         given, usual_strength = regression.as_given(prior), DistanceGuidance()._strength(case.dim)
         pulls = [

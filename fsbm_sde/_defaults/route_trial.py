@@ -68,6 +68,7 @@ class RouteTrial(NamedTuple):
     Attributes:
         displaces: Whether the routed drift got its own by repeating the routes' moves.
         energies: Each drift's score forwards, on the routes of these `rows`.
+        end_error: What a drift that meets the very samples is charged; see `with_end_error`.
     """
 
     scores: dict[str, float]
@@ -75,6 +76,13 @@ class RouteTrial(NamedTuple):
     displaces: bool
     energies: dict[str, Float[np.ndarray, " routes"]]
     rows: Indices
+    end_error: float
+
+
+def with_end_error(draws: Draws, size: float) -> Draws:
+    """With an error that grows to this size in each column, which all draws from a start share."""
+    errors = size * np.random.default_rng(1).standard_normal(draws[:, :1, :1].shape)
+    return draws + SCORED_TIMES[:, None] * errors
 
 
 def _routed_paths(
@@ -98,17 +106,12 @@ def _routed_paths(
 def _left_out(
     predict: Callable[..., Draws], paths: HostPaths, end_error: float = 0.0, **settings: object
 ) -> Float[np.ndarray, " routes"]:
-    """Each route's energy score, predicted from its start and the other folds' routes.
-
-    `end_error` is the size, in each column, of an error that all draws from a start share.
-    """
-    fold_of, energies = np.arange(len(paths)) % FOLDS, np.zeros(len(paths))
+    """Each route's energy score, predicted from its start and the other folds' routes."""
+    fold_of, draws = np.arange(len(paths)) % FOLDS, np.zeros((len(paths), DRAWS, *paths.shape[1:]))
     rng = np.random.default_rng(0)  # The same luck for every rival.
-    errors = end_error * np.random.default_rng(1).standard_normal(paths[:, None, :1].shape)
     for out in (fold_of == fold for fold in np.unique(fold_of)):
-        draws = predict(paths[~out], paths[out, 0], DRAWS, rng=rng, **settings)
-        energies[out] = path_energies(draws + SCORED_TIMES[:, None] * errors[out], paths[out])
-    return energies
+        draws[out] = predict(paths[~out], paths[out, 0], DRAWS, rng=rng, **settings)
+    return path_energies(with_end_error(draws, end_error), paths)
 
 
 def _displaced_ends(paths: HostPaths, following: Following, starts: HostPoints) -> HostPoints:
@@ -162,9 +165,9 @@ def try_routes(
         )
         for k in (0, 1)
     )
+    end_error = sampling_error(*samples) if displaces else 0.0
     if displaces:
-        energies["routed"] = displaced
-        energies["markov"] = markov_at(markov_sigma, sampling_error(*samples))
+        energies |= {"routed": displaced, "markov": markov_at(markov_sigma, end_error)}
     scores = {name: float(both.mean()) for name, both in energies.items()}
     forwards = {name: both[0] for name, both in energies.items()}
-    return RouteTrial(scores, markov_sigma, displaces, forwards, rows)
+    return RouteTrial(scores, markov_sigma, displaces, forwards, rows, end_error)

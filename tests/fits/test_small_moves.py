@@ -68,6 +68,11 @@ def test_the_rival_copies_a_neighbours_moves_too():
     assert max(history.route_trial["copying"], history.route_trial["routed"]) < 3
 
 
+def test_no_prior_is_learned_where_its_bridge_would_add_the_samples_error():
+    routes = fsbm.Keypoints.from_paths(walks(0, 300, 120))
+    assert fsbm.init(*sides(120), routes, key=KEY).history.settings["prior"] == "Brownian"
+
+
 @pytest.mark.slow
 def test_moves_that_are_too_long_are_reported():
     routes = fsbm.Keypoints.from_paths(walks(0, 300, 700))
