@@ -128,7 +128,8 @@ def choose_simulator(choices: Choices, case: Case, bridges: ChosenBridges, count
         block = min(block, 1 << (min(count, case.rows) - 1).bit_length())
     transforms = (transform or Transform.identity(case.dim) for transform in inputs.transforms)
     # No drift between Brownian bridges pulls harder than 1/(1 − t), under which PEC is stable.
-    usual = PEC() if case.control.is_brownian else usual_solver(case.control.diffusion)
+    reuses_drift = choices.kept.get("reuses_drift", case.control.is_brownian)
+    usual = PEC() if reuses_drift else usual_solver(case.control.diffusion)
     solver = request.given.get("solver", usual)
     check_solver(solver, case.control.diffusion)
     return Simulator(

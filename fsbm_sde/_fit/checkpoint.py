@@ -163,6 +163,7 @@ class Checkpoint:
         else:
             kept = run["choices"]
             self._refuse([name for name in digests if run["data"][name] != digests[name]])
+        kept = kept | {"reuses_drift": model.reuses_drift}
         state = first_state(
             data, Choices(self.with_saved_subspace(request), kept), rng, series_rows
         )
@@ -171,6 +172,7 @@ class Checkpoint:
             changed = older_checkpoints.changed_options(run, model, request, state)
         else:
             changed = _changed_options(run, record)
+        changed += ["solver"] * (model.reuses_drift != state.model.reuses_drift)
         changed += ["duration"] * (model._length != state.model._length)
         changed += ["sigma"] * (not np.allclose(model.sigma, state.model.sigma, rtol=1e-5, atol=0))
         self._refuse(changed + ["rounds"] * (len(run["rounds"]) > (request.rounds or np.inf)))

@@ -4,6 +4,7 @@ import functools
 import shutil
 import signal
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -184,6 +185,12 @@ def test_a_fit_goes_on_under_its_own_choices_when_the_defaults_change(
     assert history.settings["sigma"] == model.sigma and history.settings["solver_steps"] == 36
     assert "the checkpoint's rounds" in history.reasons["sigma"]
     cases.plain(checkpoint=path, solver_steps=36, sigma=model.sigma)  # The same, said aloud.
+
+
+def test_plain_heun_is_another_solver_than_the_default(checkpoints, tmp_path):
+    path = shutil.copy(checkpoints / "plain", tmp_path / "run")
+    with pytest.raises(ValueError, match="differs in `solver`"):
+        cases.plain(checkpoint=path, solver=diffrax.Heun())
 
 
 def test_a_round_that_cannot_be_saved_is_handed_back(model, monkeypatch, tmp_path):
