@@ -2,7 +2,6 @@
 
 import functools
 
-import diffrax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -110,12 +109,10 @@ def choose_matching(
     )
 
 
-def _solver_steps(case: Case, bridges: ChosenBridges, solver: diffrax.AbstractSolver) -> Choice:
+def _solver_steps(case: Case, bridges: ChosenBridges) -> Choice:
     if case.control.diffusion is not None:
         return Choice(whole_readings(case.steps_for_prior), "those of the steered bridges")
-    usual = sizes.solver_steps(
-        case.control, bridges.hold, bridges.are_sampled, reuses_drift=isinstance(solver, PEC)
-    )
+    usual = sizes.solver_steps(case.control, bridges.hold, bridges.are_sampled)
     is_enough = case.steps_for_prior <= usual.value
     return usual if is_enough else Choice(case.steps_for_prior, "as many as this stiff prior needs")
 
@@ -134,7 +131,7 @@ def choose_simulator(choices: Choices, case: Case, bridges: ChosenBridges, count
     check_solver(solver, case.control.diffusion)
     return Simulator(
         solver=build_solver(*solver_fields(solver)),
-        steps=choices.count("solver_steps", _solver_steps(case, bridges, solver)),
+        steps=choices.count("solver_steps", _solver_steps(case, bridges)),
         always_steps=request.solver is not None or request.solver_steps is not None,
         sigma=np.float32(inputs.units.noisy_shares * case.control.sigma),
         block=block,

@@ -89,9 +89,8 @@ class Options(TypedDict, total=False):
         solver: A Diffrax solver. By default Heun's method, with one evaluation of the drift a step
             for Brownian bridges, and with Euler's step for a noise that depends on the position.
             A closed form is drawn from exactly, unless you pass this or `solver_steps`.
-        solver_steps: Its steps. By default 32, or 36 of those cheaper ones; 48 with guidance, 64
-            with a hold, and 96 for exact bridges under costs. A stiff prior gets as many as it
-            needs, up to 4,096.
+        solver_steps: Its steps. By default 32; 48 with guidance, 64 with a hold, and 96 for exact
+            bridges under costs. A stiff prior gets as many as it needs, up to 4,096.
         rounds: Rounds, which train forward and backward in turn. By default 2. A Markov drift
             without routes goes on while its pairing changes: to 4, or with a prior or costs to 10.
         steps: The most matching steps in a round. By default 1,500, or 3,000 for exact bridges in

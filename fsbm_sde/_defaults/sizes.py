@@ -54,14 +54,10 @@ def bridges(
     return Choice(min(count, affordable), "few, since each needs a spline fit")
 
 
-def solver_steps(
-    problem: ControlProblem, hold: Hold | None, exact_bridges: bool, reuses_drift: bool
-) -> Choice:
+def solver_steps(problem: ControlProblem, hold: Hold | None, exact_bridges: bool) -> Choice:
     if hold is not None:
         return Choice(64, "a held population spreads out fast")
-    if reuses_drift:
-        return Choice(36, "enough for Brownian bridges, with one evaluation of the drift in each")
-    if problem.is_kinetic:
+    if problem.is_kinetic:  # These steps fall on the times at which columns' shapes are measured.
         return Choice(32, "enough for smooth, wide bridges")
     if exact_bridges:
         return Choice(96, "exact bridges graze what their costs forbid")

@@ -182,9 +182,9 @@ def test_a_fit_goes_on_under_its_own_choices_when_the_defaults_change(
     monkeypatch.setattr(drift, "usual_sigma", lambda *_: Choice(9.0, "a later release's"))
     monkeypatch.setattr(sizes, "solver_steps", lambda *_, **__: Choice(5, "a later release's"))
     _, history = cases.plain(checkpoint=path)
-    assert history.settings["sigma"] == model.sigma and history.settings["solver_steps"] == 36
+    assert history.settings["sigma"] == model.sigma and history.settings["solver_steps"] == 32
     assert "the checkpoint's rounds" in history.reasons["sigma"]
-    cases.plain(checkpoint=path, solver_steps=36, sigma=model.sigma)  # The same, said aloud.
+    cases.plain(checkpoint=path, solver_steps=32, sigma=model.sigma)  # The same, said aloud.
 
 
 def test_plain_heun_is_another_solver_than_the_default(checkpoints, tmp_path):

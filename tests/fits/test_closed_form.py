@@ -128,7 +128,8 @@ def test_a_networks_rounds_stop_once_the_pairing_has_settled():
 @pytest.mark.slow
 def test_a_solver_of_yours_is_used(closed):
     model = fit(solver=diffrax.Heun())[0]
-    np.testing.assert_array_equal(cases.samples(model), cases.samples(closed.model.with_solver()))
+    stepped = closed.model.with_solver(diffrax.Heun())
+    np.testing.assert_array_equal(cases.samples(model), cases.samples(stepped))
 
 
 @pytest.mark.parametrize(
