@@ -84,7 +84,7 @@ class _Routes:
     data: Dataset
     paths: HostPaths
     substeps: int
-    end_error: float  # A bridge under any prior meets the very samples, as a Markov drift does.
+    end_error: float  # A bridge under any prior bears the sampling error, as a Markov drift does.
 
     def energies(self, regressed: Regressed, strength: float = 0.0) -> Energies:
         """Feedback is stood in for by a pull to a nearby route, at the rate of its cost 2G."""
@@ -161,11 +161,8 @@ def _weigh_routes(case: Case, data: Dataset, routes: Keypoints) -> Verdict | Non
     """The user's prior, or else the usual drift, stands unless the routes speak against it."""
     if (found := _usual_trial(case)) is None:
         return None
-    usual, prior, angles = (
-        found.energies[case.drift.kind],
-        as_prior(case.request.prior),
-        data.angles,
-    )
+    usual = found.energies[case.drift.kind]
+    prior, angles = as_prior(case.request.prior), data.angles
     paths = np.asarray(routes.paths)[found.rows]
     routes = Keypoints(unwrapped(paths, angles.periods) if angles else paths, routes.ts, True)
     duration, steps = case.request.duration or 1.0, max(case.steps_for_prior, 1)

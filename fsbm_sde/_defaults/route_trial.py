@@ -68,7 +68,7 @@ class RouteTrial(NamedTuple):
     Attributes:
         displaces: Whether the routed drift got its own by repeating the routes' moves.
         energies: Each drift's score forwards, on the routes of these `rows`.
-        end_error: What a drift that meets the very samples is charged; see `with_end_error`.
+        end_error: The sampling error that was added to the Markov drift's ends, or zero.
     """
 
     scores: dict[str, float]

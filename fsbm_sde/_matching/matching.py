@@ -1,7 +1,6 @@
 """A round's third step: one drift that matches all the bridges."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -30,7 +29,7 @@ from .descent import EarlyStopping, Examples, descend
 from .energy import energy_on_bridges
 from .minibatches import Minibatches
 from .optimiser import first_optimiser_state
-from .structure import Structure, for_training, with_structure
+from .structure import Structure, with_structure
 
 _WORSE_THAN_NOTHING = 100.0  # A matching loss of 1 needs no network at all.
 _LONG_DESCENT = 1500  # In steps.
@@ -167,7 +166,6 @@ class Matching(eqx.Module):
         return batches.mirrored() if self.is_noisy else batches
 
     def _on_devices(self, network: Network, examples: Examples, batches: Minibatches) -> tuple:
-        examples = dataclasses.replace(examples, baseline=for_training(examples.baseline))
         network = to_host(network)
         state = to_host(first_optimiser_state(self.optimiser, network))
         return to_devices((network, state, examples, batches), self.mesh)

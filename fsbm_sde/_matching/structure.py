@@ -207,11 +207,3 @@ def with_structure(
         # Tables of zeros keep one compilation of the solver for both cases.
         wanted = not has_network or len(structure.shaped) > _MOST_DIM_FOR_NETWORK_ALONE
         return with_shapes(baseline, bridges, sigma, structure.shaped & wanted, structure.pieces)
-
-
-def for_training(baseline: Baseline) -> Baseline:
-    """The same drift beside a network, with any tables that are always zero cut to one piece."""
-    if baseline.shapes is None or baseline.std.shape[1] > _MOST_DIM_FOR_NETWORK_ALONE:
-        return baseline
-    shapes = jax.tree.map(lambda table: table[:, :2], baseline.shapes)
-    return dataclasses.replace(baseline, shapes=shapes)

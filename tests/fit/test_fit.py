@@ -141,8 +141,10 @@ def test_duplicate_rows():
 
 
 # So short a fit misses the way back to the outlier, and the check may say so.
-@pytest.mark.filterwarnings("ignore:The backward SDE is .* nats from the true bridge")
-@pytest.mark.parametrize("side", [0, 1])
+may_miss = pytest.mark.filterwarnings("ignore:The backward SDE is .* nats from the true bridge")
+
+
+@pytest.mark.parametrize("side", [pytest.param(0, marks=may_miss), 1])
 @pytest.mark.slow
 def test_an_outlier_does_not_spoil_the_rest(side):
     sides = [SOURCE.copy(), TARGET.copy()]
