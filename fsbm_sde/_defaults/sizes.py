@@ -57,7 +57,7 @@ def bridges(
 def solver_steps(problem: ControlProblem, hold: Hold | None, exact_bridges: bool) -> Choice:
     if hold is not None:
         return Choice(64, "a held population spreads out fast")
-    if problem.is_kinetic:  # These steps fall on the times at which columns' shapes are measured.
+    if problem.is_kinetic:
         return Choice(32, "enough for smooth, wide bridges")
     if exact_bridges:
         return Choice(96, "exact bridges graze what their costs forbid")

@@ -180,7 +180,7 @@ def test_a_fit_goes_on_under_its_own_choices_when_the_defaults_change(
 ):
     path = shutil.copy(checkpoints / "plain", tmp_path / "run")
     monkeypatch.setattr(drift, "usual_sigma", lambda *_: Choice(9.0, "a later release's"))
-    monkeypatch.setattr(sizes, "solver_steps", lambda *_, **__: Choice(5, "a later release's"))
+    monkeypatch.setattr(sizes, "solver_steps", lambda *_: Choice(5, "a later release's"))
     _, history = cases.plain(checkpoint=path)
     assert history.settings["sigma"] == model.sigma and history.settings["solver_steps"] == 32
     assert "the checkpoint's rounds" in history.reasons["sigma"]
