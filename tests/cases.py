@@ -1,7 +1,10 @@
 """The fits that these tests share. Few shapes and settings mean few compilations."""
 
+import contextlib
 import functools
+import os
 import warnings
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,11 +14,6 @@ import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._defaults.case import choose_case
-from fsbm_sde._defaults.dataset import read_dataset
-from fsbm_sde._defaults.options import Choices, Request
-from fsbm_sde._defaults.plan import Parts
-from fsbm_sde._defaults.standardise import standardise
 
 KEY = jr.key(0)
 ROWS = 1024  # One block of the simulation, so that `transport` reuses what `fit` compiled.
@@ -33,6 +31,11 @@ SOURCE = normal(0)
 # Two modes, so that the network has something to learn beyond the Gaussian baseline.
 TARGET = 0.5 * normal(1) + np.array([[1.0, 2.0], [1.0, -2.0]])[np.arange(ROWS) % 2]
 LINE = SOURCE[:200, 0]
+
+
+class Fitted(NamedTuple):
+    model: fsbm.Model | fsbm.SnapshotModel
+    history: fsbm.History
 
 
 class OwnNetwork(eqx.Module):
@@ -64,12 +67,37 @@ def swirl(t, x):
 OWN_PARTS = {"prior": fsbm.Polarize(2, 0.5) + swirl, "network": OwnNetwork}
 
 
-def chosen(options, source, target, keypoints=None):
-    """The parts that a fit would have, without its coupling's work; and the reasons for them."""
-    choices = Choices(Request.of(options))
-    data = read_dataset(source, target, keypoints, choices.request, np.random.default_rng(0))
-    case = choose_case(choices, standardise(data, choices, is_leg=False), None, None)
-    return Parts.chosen(choices, case, KEY), choices.reasons
+def handed_to_the_coupling(source, target, keypoints=None, **options):
+    """The source, the target and the keypoints, as `fit` has read them."""
+    seen = []
+
+    class Spy(fsbm.AbstractCoupling):
+        def __call__(self, *arguments, **settings):
+            seen.append(arguments)
+            return fsbm.IndependentCoupling()(*arguments, **settings)
+
+    fsbm.init(source, target, keypoints, key=KEY, coupling=Spy(), bridges=256, **options)
+    return seen[0]
+
+
+@contextlib.contextmanager
+def interrupted():
+    """Presses Ctrl-C as soon as a checkpoint has been written, and yields what that raises."""
+
+    def replace(*paths, real=os.replace):
+        real(*paths)
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(fsbm.FitInterrupted) as caught:
+        patch.setattr(os, "replace", replace)
+        yield caught
+
+
+def brief(source, target, keypoints=None, **options):
+    """For what a fit settles before its network has learned anything."""
+    settings = {"key": KEY, "steps": 10, "bridges": 1024, "rounds": 2, "progress": False}
+    with warnings.catch_warnings(action="ignore", category=fsbm.FitWarning):
+        return fsbm.fit(source, target, keypoints, **settings | options)
 
 
 def plain(source=SOURCE, target=TARGET, keypoints=None, **options):

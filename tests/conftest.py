@@ -6,9 +6,7 @@ import os
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import beartype
 import jax
@@ -52,15 +50,18 @@ def _one_at_a_time(function):
 beartype.one_at_a_time = _one_at_a_time  # The hook takes its checker by an importable name.
 CHECKER = "beartype.one_at_a_time"
 with jaxtyping.install_import_hook([f"fsbm_sde.{name}" for name in SHAPE_CHECKED], CHECKER):
-    from fsbm_sde._arrays.compilation import HotLoop
-
     from . import cases
 
 
-def pytest_runtest_setup(item):
-    deadline = os.environ.get("SLOW_TESTS_UNTIL")
-    if deadline and item.get_closest_marker("slow") and time.time() > float(deadline):
-        pytest.skip("NOT RUN: the time for slow tests is up. Run `bash .ci/slow` to have them all.")
+def pytest_addoption(parser):
+    parser.addoption("--forbid-skips", action="store_true", help="fail if any test is skipped")
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if session.config.getoption("--forbid-skips") and reporter and reporter.stats.get("skipped"):
+        reporter.line("\nTests were skipped, which --forbid-skips makes a failure.", red=True)
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -70,13 +71,6 @@ def _room_for_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
-
-
-class Watched(NamedTuple):
-    model: Any
-    history: Any
-    compiled: collections.Counter
-    calls: dict  # Each hot loop's last call, as (function, arguments, keyword arguments).
 
 
 @contextlib.contextmanager
@@ -94,20 +88,6 @@ def _compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def _watch(fit):
-    calls = {}
-
-    call = HotLoop.__call__
-
-    def spy(loop, *args, **kwargs):
-        calls[loop._function.__name__] = (loop, args, kwargs)
-        return call(loop, *args, **kwargs)
-
-    with pytest.MonkeyPatch.context() as patch, _compilations() as compiled:
-        patch.setattr(HotLoop, "__call__", spy)
-        return Watched(*fit(), compiled, calls)
-
-
 @pytest.fixture
 def unchecked():
     """Turns the run-time checks off, so that bad input meets the errors that users get."""
@@ -117,9 +97,9 @@ def unchecked():
 
 
 @pytest.fixture(scope="session")
-def watch():
-    """Runs a fit, and notes what it compiled and how it called the hot loops."""
-    return _watch
+def compilations():
+    """A context that counts the programs which JAX compiles in it, by name."""
+    return _compilations
 
 
 @pytest.fixture(scope="session")
@@ -132,7 +112,7 @@ def checkpoints(tmp_path_factory):
 def fitted(checkpoints):
     """The shared fits by name, each made when first asked for."""
     return functools.cache(
-        lambda name: _watch(lambda: cases.FITS[name](checkpoint=checkpoints / name))
+        lambda name: cases.Fitted(*cases.FITS[name](checkpoint=checkpoints / name))
     )
 
 

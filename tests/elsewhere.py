@@ -24,6 +24,16 @@ def reload(folder):
     np.save(folder / "resumed.npy", cases.samples(model))
 
 
+def on_one_core(folder):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    import fsbm_sde as fsbm
+
+    from . import cases
+
+    outputs = fsbm.load(folder / "model").transport(cases.normal(0, 5000), key=cases.KEY)
+    np.save(folder / "y.npy", outputs)
+
+
 def die_in_second_write(folder):
     from . import cases
 

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._model.fates import Fates, blurred, resampled
 from fsbm_sde.cells import Cells
 
 from .cases import KEY
@@ -42,19 +41,6 @@ def test_clones_must_be_in_the_snapshots_that_are_fitted():
         fsbm.fit_snapshots([ROWS] * 2, [0, 1], clones, key=KEY)
 
 
-def test_the_noise_of_fates_favours_no_candidate_and_keeps_clusters_apart():
-    rows = np.random.default_rng(0).normal(size=(200, 2)) + np.repeat([[0, 0], [12, 0]], 100, 0)
-    plans = iter([(np.eye(200, dtype=np.float32), None)])
-    ((shares, _),) = blurred(plans, rows, [Fates(np.float32(100))])
-    np.testing.assert_allclose([shares.sum(0), shares.sum(1)], 1, rtol=1e-4)
-    assert shares.max() < 0.02 and not shares[:100, 100:].any()
-
-
-def test_resampling_follows_the_weights():
-    drawn = resampled(np.array([[1.0, 0, 3], [0, 2, 0]]), 8, np.random.default_rng(0))
-    assert [np.bincount(row, minlength=3).tolist() for row in drawn] == [[2, 0, 6], [0, 8, 0]]
-
-
 @pytest.fixture(scope="module")
 def crossing():
     """Two types swap places, which only the clones can show. Three cells make a clone."""
@@ -70,17 +56,18 @@ def crossing():
     return adata[rng.permutation(600)].copy()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fsbm_sde.FitWarning")
 def test_a_cluster_without_clones_follows_transport():
     x = np.random.default_rng(0).normal(size=(2, 200, 2)) + np.repeat([[0, 0], [14, 0]], 100, 0)
     x[1, :100] = x[0, :100] * [1, -1] + [0, 8]
     clones = fsbm.Keypoints.from_clones(
         list(x), [np.where(np.arange(200) < 30, range(200), -1)] * 2
     )
-    state = fsbm.init(*x, clones, key=KEY)
-    i, j = state._plan.coupling
-    assert np.mean((i < 100) == (j < 100)) > 0.98
-    is_theirs = state.model.fates[0].relatives.draws(x[0], 64, np.random.default_rng(0))[1]
-    assert is_theirs[:100].any() and not is_theirs[100:].any()
+    model, _ = fsbm.fit(*x, clones, key=KEY, progress=False)
+    is_second = np.arange(200) >= 100
+    assert np.mean((model.transport(x[0], key=KEY)[:, 0] > 7) == is_second) > 0.98
+    assert model.label_shares(x[0, 100:], x[1], is_second, key=KEY).shares[:, 1].mean() > 0.98
 
 
 def test_wrong_names_are_refused(crossing):

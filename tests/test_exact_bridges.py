@@ -1,10 +1,9 @@
-"""The tests' own exact answers, against each other."""
+"""The exact answers that judge the fits, against each other."""
 
 import jax.numpy as jnp
 import numpy as np
+from exact.mild import Gaussian, GridBridge, LinearBridge
 from numpy.testing import assert_allclose
-
-from .exact_bridges import Gaussian, GridBridge, LinearBridge
 
 
 def test_the_grid_meets_the_closed_form():

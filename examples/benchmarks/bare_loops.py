@@ -1,12 +1,12 @@
 """The library's two hot loops against the least that JAX could do with the same network.
 
+    python examples/benchmarks/bare_loops.py
+
 Simulation is a whole `transport` call. Its bare loop evaluates the network as often and draws the
 same noise, on all rows at once or in blocks, whichever is faster. Matching is a round's whole
 phase, with its baseline and validation. Its bare loop takes as many gradient and optimiser steps
 on batches that are ready beforehand. Early stopping is off, so every step runs and the network is
-used. Repeats are interleaved, and the best counts. speed.py runs this.
-
-A "tuned" bare loop also gets the library's compiler options, and its threads.
+used. Repeats are interleaved, and the best counts.
 """
 
 from collections.abc import Callable
@@ -19,16 +19,16 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
+from cases.plain import clusters
 from jaxtyping import Array, PRNGKeyArray
 
 import fsbm_sde as fsbm
-from fsbm_sde._arrays.compilation import HotLoop
-from fsbm_sde._arrays.threads import map_in_threads
 
 ROWS, BLOCK, READY_BATCHES = 8192, 1024, 16
 EVALUATIONS = {"Euler": 1, "EulerHeun": 1, "SEA": 1}  # In a step. The other solvers make two.
 
 
+@eqx.filter_jit
 def bare_simulation(network: Any, x: Array, key: PRNGKeyArray, steps: int, stages: int) -> Array:
     drift, dt = jax.vmap(network, (None, 0)), 1 / steps
 
@@ -42,6 +42,7 @@ def bare_simulation(network: Any, x: Array, key: PRNGKeyArray, steps: int, stage
     return jax.lax.scan(advance, x, (jnp.arange(steps) * dt, jr.split(key, steps)))[0]
 
 
+@eqx.filter_jit
 def bare_matching(
     network: Any, optimiser: optax.GradientTransformation, ts: Array, batches: Array, steps: int
 ) -> Any:
@@ -78,50 +79,55 @@ def matrix_product_peak() -> float:
 
 
 def compare(dim: int, repeats: int, peak: float) -> None:
-    source, target = (harness.clusters(side, ROWS, dim) for side in (0, 1))
+    source, target = (clusters(side, ROWS, dim) for side in (0, 1))
     key, optimiser = jr.key(1), optax.adamw(1e-3)
     untrained = fsbm.ResidualMLP(dim, dim, key=key)
     start = fsbm.init(source, target, key=jr.key(0), network=untrained, early_stopping=False)
     state, record = fsbm.step(start)
     model, batch = state.model, start.history.settings["batch_size"]
-    network = jax.device_put(model.forward.learned.network)
+    network = jax.tree.map(lambda w: 0.1 * jr.normal(key, w.shape), untrained)
     weights = sum(leaf.size for leaf in jax.tree.leaves(network))
 
-    def report(loop: str, ours: float, bare: float, tuned: float, share: str = "-") -> None:
-        ratios = (f"{ours / other:.2f}×" for other in (bare, min(bare, tuned)))
-        harness.row(loop, dim, f"{ours:.3f}", f"{bare:.3f}", *ratios, share)
+    def report(loop: str, ours: float, bare: float, share: str = "-") -> None:
+        harness.row(loop, dim, f"{ours:.3f}", f"{bare:.3f}", f"{ours / bare:.2f}×", share)
 
     stages = 1 if model.reuses_drift else EVALUATIONS.get(model.solver, 2)
     x = (source - source.mean(0)) / source.std(0)
 
-    def simulate(loop: Callable[..., Array], each: Callable[..., Any], blocks: list[Array]) -> Any:
-        return list(each(lambda b: loop(network, b, key, model.solver_steps, stages), blocks))
+    def simulate(blocks: list[Array]) -> list[Array]:
+        return [bare_simulation(network, b, key, model.solver_steps, stages) for b in blocks]
 
-    ways = [(eqx.filter_jit(bare_simulation), map), (HotLoop(bare_simulation), map_in_threads)]
     splits = [jax.device_put(np.split(x, parts)) for parts in (1, ROWS // BLOCK)]
     ours, *bare = best_of(
         repeats,
         seconds_of(model.transport, source, key=key),
-        *(seconds_of(simulate, *way, blocks) for way in ways for blocks in splits),
+        *(seconds_of(simulate, blocks) for blocks in splits),
     )
-    report("simulation", ours, min(bare[:2]), min(bare[2:]))
+    report("simulation", ours, min(bare))
 
     ts, batches = jnp.linspace(0, 1, batch), jr.normal(key, (READY_BATCHES, 2, batch, dim))
-    loops = (eqx.filter_jit(bare_matching), HotLoop(bare_matching))
     seconds = best_of(
         repeats,
         lambda: fsbm.step(start)[1].seconds["matching"],
-        *(seconds_of(loop, untrained, optimiser, ts, batches, record.steps) for loop in loops),
+        seconds_of(bare_matching, untrained, optimiser, ts, batches, record.steps),
     )
     operations = 6 * weights * batch * record.steps
     report("matching", *seconds, f"{operations / seconds[0] / peak:.0%}")
 
 
-def report(dims: list[int], repeats: int) -> None:
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--dims", nargs="+", type=int, default=[2, 50])
+    parser.add_argument("--repeats", type=int, default=5, help="the best counts")
+    args = parser.parse_args()
     peak = matrix_product_peak()
     title = f"Against bare loops on {jax.devices()[0].device_kind}: peak {peak / 1e9:.0f} GFLOP/s"
-    columns = ("seconds", "bare seconds", "ratio", "ratio to tuned", "share of peak")
+    columns = ("seconds", "bare seconds", "ratio", "share of peak")
     harness.table(title, "loop", "dim", *columns)
-    for dim in dims:
-        compare(dim, repeats, peak)
+    for dim in args.dims:
+        compare(dim, args.repeats, peak)
     print("\nThe share counts the bare loop's 6 operations for each weight and row.")
+
+
+if __name__ == "__main__":
+    main()

@@ -24,17 +24,17 @@ which they were drawn, and which runs one way only. The columns:
 import argparse
 import dataclasses
 import json
-import multiprocessing
-import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import harness
 import jax
 import jax.random as jr
 import numpy as np
+from cases.images import PAIRED_SHARE, PLAN_SIGMA, Portraits, planned_pairs
+from cases.run import Run
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import pairwise_distances_argmin_min
 from sklearn.pipeline import make_pipeline
@@ -46,28 +46,17 @@ from fsbm_sde.latent import AbstractLatentSpace, LinearLatent
 
 METHODS = ("FSBM", "DSBM", "LightSB-M")
 DIRECTIONS = ("man-woman", "woman-man", "old-young", "young-old")
-PAIRED_SHARE = {("man", "woman"): 0.04, ("old", "young"): 0.08}
-HELD_OUT_SHARE = 0.15
 DIMS = {"linear": 512, "conv": 64}
 SHOWN = 14
 
 
 @dataclasses.dataclass
-class Faces:
+class Faces(Portraits):
     """Every face, with its latent and with the classifier's features of its reconstruction."""
 
-    pictures: np.ndarray
-    groups: dict[str, np.ndarray]
-    held_out: np.ndarray
     space: AbstractLatentSpace
     latents: np.ndarray
     features: np.ndarray
-
-    def train(self, group: str) -> np.ndarray:
-        return np.flatnonzero(self.groups[group] & ~self.held_out)
-
-    def test(self, group: str) -> np.ndarray:
-        return np.flatnonzero(self.groups[group] & self.held_out)
 
 
 def render(space: AbstractLatentSpace, latents: np.ndarray) -> np.ndarray:
@@ -83,19 +72,15 @@ def classifier_features(
 
 
 def load_faces(args: argparse.Namespace, resnet: images.ResNet18) -> Faces:
-    with np.load(args.data / "faces.npz") as file:
-        rows = np.random.default_rng(0).permutation(len(file["age"]))[: args.faces]
-        pictures, age, gender = (file[name][rows] for name in ("images", "age", "gender"))
-    groups = {"man": gender == 0, "woman": gender == 1, "old": age >= 55, "young": age <= 30}
-    held_out = np.arange(len(rows)) < HELD_OUT_SHARE * len(rows)
-    pictures = pictures / np.float32(255)
+    people = Portraits.read(Run(args.seed, args.data), args.faces)
+    pictures, groups, held_out = people.pictures, people.groups, people.held_out
     if args.latent == "conv":
         space = images.ConvAutoencoder.fit(pictures[~held_out], args.dim, key=jr.key(0))
         latents = space.encode(pictures)
         features = classifier_features(resnet, space, latents)
         return Faces(pictures, groups, held_out, space, latents, features)
 
-    cache = args.cache and args.cache / f"faces_{len(rows)}_latents_{args.dim}.npz"
+    cache = args.cache and args.cache / f"faces_{len(pictures)}_latents_{args.dim}.npz"
     if cache and cache.exists():
         with np.load(cache) as file:
             space = LinearLatent(
@@ -118,15 +103,6 @@ def load_faces(args: argparse.Namespace, resnet: images.ResNet18) -> Faces:
     return Faces(pictures, groups, held_out, space, latents, features)
 
 
-def peak_gigabytes() -> float:
-    status = Path("/proc/self/status")
-    for line in status.read_text().splitlines() if status.exists() else []:
-        if line.startswith("VmHWM"):  # On Linux, `ru_maxrss` would include the parent's peak.
-            return int(line.split()[1]) * 1024 / 1e9
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-
-
 def translate(
     method: str,
     train: dict[str, np.ndarray],
@@ -145,11 +121,8 @@ def translate(
     else:
         keypoints = None
         if method == "FSBM":
-            plan = fsbm.LightSB.fit(
-                source, target, key=plan_key, sigma=args.lightsb_sigma, components=10
-            )
-            count = max(2, round(PAIRED_SHARE[first, second] * len(source)))
-            keypoints = plan.keypoints(source, count, key=pair_key)
+            share, keys = PAIRED_SHARE[first, second], (plan_key, pair_key)
+            plan, keypoints = planned_pairs(source, target, share, args.lightsb_sigma, keys)
         model, _ = fsbm.fit(
             source,
             target,
@@ -161,7 +134,7 @@ def translate(
             progress=False,
         )
     jax.block_until_ready(model)
-    cost = {"seconds": time.perf_counter() - start, "GB": peak_gigabytes()}
+    cost = {"seconds": time.perf_counter() - start, "GB": harness.peak_gb()}
     results = {}
     for group, latents in inputs.items():
         options: dict[str, Any] = {} if group == first else {"direction": "backward"}
@@ -186,8 +159,7 @@ def run_method(
     for ends, groups in fits:
         train = {group: faces.latents[faces.train(group)] for group in ends}
         inputs = {group: faces.latents[faces.test(group)] for group in groups}
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            results |= process.submit(translate, method, train, inputs, args).result()
+        results |= harness.in_new_process(translate, method, train, inputs, args)
     return results
 
 
@@ -261,18 +233,16 @@ def report(scores: dict[str, dict[str, float]]) -> None:
 
 
 def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = harness.parser(__doc__)
     add = parser.add_argument
-    add("data", type=Path, help="the folder that holds faces.npz")
+    add("data", type=harness.data_folder, help="the folder that holds faces.npz")
     add("--directions", nargs="+", choices=DIRECTIONS, default=DIRECTIONS)
     add("--methods", nargs="+", choices=METHODS, default=METHODS)
     add("--latent", choices=DIMS, default="linear", help="principal components, or an autoencoder")
     add("--dim", type=int, help="the latents' dimension (default: 512 linear, 64 conv)")
     add("--faces", type=int, help="use only this many faces, for a quick trial")
     add("--sigma", type=float, help="FSBM's and DSBM's noise (default: chosen from the data)")
-    add("--lightsb-sigma", type=float, default=0.1**0.5, help="for the pairs and LightSB-M")
+    add("--lightsb-sigma", type=float, default=PLAN_SIGMA, help="for the pairs and LightSB-M")
     add("--seed", type=int, default=0, help="for the fits; the held-out faces stay the same")
     add("--cache", type=Path, help="a folder in which to keep linear latents between runs")
     add("--output", type=Path, default=Path("outputs"), help="the folder for grids and scores")

@@ -1,21 +1,20 @@
-"""What the benchmarks share: tables, clocks, peak memory, fresh processes and made-up data."""
+"""What the benchmarks share: tables, clocks, peak memory and fresh processes."""
 
 import argparse
 import multiprocessing
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-
-import fsbm_sde as fsbm
 
 T = TypeVar("T")
+# Imported once for all new processes. None may start JAX's backend, which cannot be forked.
+SLOW_IMPORTS = ["diffrax", "optax", "ot", "sklearn.ensemble", "sklearn.datasets", "mlxtend.data"]
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -24,12 +23,11 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     )
 
 
-def add_choices(
-    parser: argparse.ArgumentParser, flag: str, names: Iterable[str], usual: Iterable[str] = ()
-) -> None:
-    """A flag that takes some of the names. By default it takes the `usual` ones, or else all."""
-    names = list(names)
-    parser.add_argument(flag, nargs="+", choices=names, default=list(usual) or names)
+def data_folder(text: str) -> Path:
+    """Reads the argument DATA."""
+    if not Path(text).is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is no folder. Pass the one that holds the data.")
+    return Path(text).resolve()
 
 
 def table(title: str, *columns: str) -> None:
@@ -61,27 +59,12 @@ def peak_gb() -> float:
 
 def in_new_process(function: Callable[..., T], *args: Any) -> T:
     """Calls the function with nothing compiled, no compilation cache, and its own peak memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(SLOW_IMPORTS)
+    with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(_uncached, function, *args).result()
 
 
 def _uncached(function: Callable[..., T], *args: Any) -> T:
     jax.config.update("jax_enable_compilation_cache", False)
     return function(*args)
-
-
-def algorithm_1() -> dict[str, Any]:
-    """The options that make `fit`, given routes, the paper's Algorithm 1 as printed."""
-    guidance = fsbm.DistanceGuidance(norm="l1")
-    objective = fsbm.Lagrangian(guidance, feedback="control", laplacian="signed")
-    return {"objective": objective, "coupling": fsbm.IndependentCoupling(), "rounds": 4}
-
-
-def clusters(side: int, rows: int, dim: int, seed: int = 0) -> np.ndarray:
-    """Samples of eight clusters, which no Gaussian fits. Sides 0 and 1 have different centres."""
-    centres = 2 * np.random.default_rng(side).standard_normal((8, dim), np.float32)
-    rng = np.random.default_rng([side, seed, rows])
-    samples = rng.standard_normal((rows, dim), np.float32)
-    samples *= 0.5
-    samples += centres[rng.integers(8, size=rows)]
-    return samples

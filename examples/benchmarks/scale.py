@@ -13,6 +13,7 @@ from pathlib import Path
 
 import harness
 import jax.random as jr
+from cases.plain import clusters
 
 import fsbm_sde as fsbm
 
@@ -20,7 +21,7 @@ import fsbm_sde as fsbm
 def fit(
     rows: int, dim: int, file: Path, closed_form: bool | None = None
 ) -> tuple[float, float, str]:
-    source, target = (harness.clusters(side, rows, dim) for side in (0, 1))
+    source, target = (clusters(side, rows, dim) for side in (0, 1))
     (model, history), seconds = harness.timed(
         fsbm.fit, source, target, key=jr.key(0), closed_form=closed_form, progress=False
     )
@@ -30,10 +31,9 @@ def fit(
 
 
 def transport(rows: int, dim: int, file: Path) -> tuple[float, float, str]:
-    model, x = fsbm.load(file), harness.clusters(0, rows, dim, seed=1)
+    model, x = fsbm.load(file), clusters(0, rows, dim, seed=1)
     _, seconds = harness.timed(model.transport, x, key=jr.key(1))
-    used = model.forward is not None and model.forward.learned.uses_network
-    return seconds, harness.peak_gb(), "used" if used else "skipped"
+    return seconds, harness.peak_gb(), "-"
 
 
 def main() -> None:

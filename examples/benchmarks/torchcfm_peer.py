@@ -1,11 +1,13 @@
 """How long torchcfm trains before it is as good as our fit.
 
-It needs `pip install torch POT` and `pip install --no-deps torchcfm`. speed.py runs this.
+    python examples/benchmarks/torchcfm_peer.py DATA --tasks cells --cap 50
+
+It needs `pip install torch POT` and `pip install --no-deps torchcfm`.
 
 For the cells and the Gaussians the peer is [SF]²M (Tong et al. 2024): torchcfm's own matcher and
 MLP, one network for the flow and one for the score, AdamW at 1e-3, and batches of 256 coupled by
 minibatch transport. The networks are as wide as ours, and a running average of their weights is
-simulated in 100 Euler steps. For the embryoid bodies it is the OT-CFM of ot_cfm.py.
+simulated in 100 Euler steps. For the embryoid bodies it is the OT-CFM of cases/ot_cfm.py.
 
 Its clock counts training alone, without imports or scoring, and it is scored each time that its
 steps double. The clock stops at the first score from which it stays as good as ours, in both error
@@ -15,7 +17,7 @@ the check. A standard error is the scatter of our score over random halves of th
 
 | task | error | arrival | mean over |
 |---|---|---|---|
-| cells | that of cells.py | half energy distance to the target | its two splits |
+| cells | that of the table "cells" | half energy distance to the target | its two splits |
 | eb | W1 at a time left out | W1 at the next snapshot | the three inner times |
 | gaussians | the worst of mean, variance and cross-covariance | half energy distance | - |
 """
@@ -27,12 +29,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cells
-import gaussians
 import harness
 import jax.random as jr
 import numpy as np
-import snapshots
+from cases import plain
+from cases.run import Run, w1
+from cases.series import read_series
 
 import fsbm_sde as fsbm
 
@@ -78,26 +80,26 @@ def energy_to(target: np.ndarray) -> Callable[[np.ndarray], float]:
 
 def problem(name: str, split: int, data: Path) -> Problem:
     if name == "cells":
-        days = cells.split(data, split)
+        days = plain.Days.around(Run(0, data), split)
         sets, scores = (
             [days.source, days.target],
             (lambda _, x: days.score(x), energy_to(days.target)),
         )
-        return Problem(sets, [0, 1], cells.SIGMA, days.source, (days.time, 1), *scores)
+        return Problem(sets, [0, 1], plain.CELL_SIGMA, days.source, (days.time, 1), *scores)
     if name == "eb":
-        sets, rng = snapshots.load(data, name), np.random.default_rng(0)
+        sets, rng = read_series(Run(0, data), name), np.random.default_rng(0)
         inputs, unseen, goal = (rng.permutation(sets[split + k])[:W1_ROWS] for k in (-1, 0, 1))
         times = [t for t in range(len(sets)) if t != split]
-        scores = (lambda _, x: snapshots.w1(x, unseen), lambda x: snapshots.w1(x, goal))
+        scores = (lambda _, x: w1(x, unseen), lambda x: w1(x, goal))
         return Problem([sets[t] for t in times], times, None, inputs, (split, split + 1), *scores)
-    keys, covariance = jr.split(jr.key(4), 3), gaussians.cross_covariance(1.0)
+    keys, covariance = jr.split(jr.key(4), 3), plain.cross_covariance(1.0)
     # `fit` would ask a sampler for as many rows.
-    sets = [gaussians.normal(2 * i - 1, 50)(keys[i], 32_768) for i in (0, 1)]
+    sets = [plain.normal(2 * i - 1, 50)(keys[i], 32_768) for i in (0, 1)]
 
     def error(inputs: np.ndarray, outputs: np.ndarray) -> float:
-        return float(gaussians.errors(inputs, outputs, 1, covariance).mean(1).max())
+        return float(plain.errors(inputs, outputs, 1, covariance).mean(1).max())
 
-    inputs = gaussians.normal(-1, 50)(keys[2], 8192)
+    inputs = plain.normal(-1, 50)(keys[2], 8192)
     return Problem(sets, [0, 1], 1.0, inputs, (1, 1), error, energy_to(sets[1]))
 
 
@@ -166,7 +168,7 @@ def peer(name: str, split: int, data: Path, cap: float, ot_method: str) -> list[
     """Its score each time that its steps double, and last when the time is up."""
     task = problem(name, split, data)
     if name == "eb":
-        import ot_cfm
+        from cases import ot_cfm
 
         train, run = ot_cfm.learner(task.sets, task.times, seed=0)
 
@@ -205,3 +207,18 @@ def report(name: str, data: Path, cap: float, ot_method: str) -> None:
         harness.row("as good as that", "", *(f"{value:.4g}" for value in bar[1:]), "")
     for score in curve:
         show("torchcfm", score, "")
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("data", type=harness.data_folder, metavar="DATA")
+    parser.add_argument("--tasks", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--cap", type=float, default=75, help="torchcfm's seconds on a fit")
+    parser.add_argument("--ot-method", choices=("exact", "sinkhorn"), default="exact")
+    args = parser.parse_args()
+    for name in args.tasks:
+        report(name, args.data, args.cap, args.ot_method)
+
+
+if __name__ == "__main__":
+    main()

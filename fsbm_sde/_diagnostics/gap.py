@@ -33,7 +33,7 @@ _LAST_TIME = 0.93  # Later, a drift is too steep to integrate between the siblin
 _LEAST_STEPS, _FINER = 32, 4
 _LEAST_SPREAD, _MOST_CROSSED = 1e-3, 24
 _BUMPS, _RIDGES = 48, 10.0 ** np.array([-2, -1, 0, 1, 2, 9])
-_MOST_SHIFT, _MOST_BOUND = 0.03, 0.5  # They part the fits of examples/benchmarks/gaps.py.
+_MOST_SHIFT, _MOST_BOUND = 0.03, 0.5  # They part the fits of the benchmark "gaps".
 
 
 class Gap(NamedTuple):

@@ -3,7 +3,6 @@
 import dataclasses
 
 import anndata
-import equinox as eqx
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -12,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import fsbm_sde as fsbm
 
-from ..cases import KEY, SOURCE, TARGET
+from ..cases import KEY, SOURCE, TARGET, handed_to_the_coupling
 
 X, Y = np.float32(SOURCE[:40]), np.float32(TARGET[:40])
 AB, CD = pd.DataFrame(X, columns=["a", "b"]), pd.DataFrame(Y, columns=["c", "d"])
@@ -29,13 +28,14 @@ def start(source, target, keypoints=None):
 
 
 def test_a_target_in_another_order_takes_the_sources():
-    state = start(AB, pl.DataFrame(swapped(Y_AB).to_dict("list")))
-    assert_array_equal(state._plan.problem.terminal.rows, Y)
+    target = pl.DataFrame(swapped(Y_AB).to_dict("list"))
+    assert_array_equal(handed_to_the_coupling(AB, target)[1], Y)
+    state = start(AB, target)
     assert state.model.columns == (("a", "b"),) * 2 and "source's order" in str(state.history)
 
 
 def test_other_names_go_by_position_unless_a_shared_one_would_move():
-    assert_array_equal(start(AB, CD.rename(columns={"c": "a"}))._plan.problem.terminal.rows, Y)
+    assert_array_equal(handed_to_the_coupling(AB, CD.rename(columns={"c": "a"}))[1], Y)
     with pytest.raises(ValueError, match=r"`target`.*neither by name nor by position: 'a' would"):
         start(AB, CD.rename(columns={"d": "a"}))
 
@@ -52,14 +52,14 @@ def test_other_names_go_by_position_unless_a_shared_one_would_move():
         (Y_AB, AB.add_suffix("0"), Y_AB.add_suffix("1")),
     ],
 )
-def test_pairs_are_matched_to_the_data_and_then_forget_their_names(target, x0, x1):
-    plain = start(AB, target, fsbm.Keypoints.from_pairs(X[:3], Y[:3]))
+def test_pairs_are_matched_to_the_data(target, x0, x1):
     rows = np.arange(3)  # Too few for a map, which would take seconds to learn.
     for pairs in (
         fsbm.Keypoints.from_pairs(x0[:3], x1[:3]),
         fsbm.Keypoints.from_indices(x0, x1, rows, rows),
     ):
-        assert eqx.tree_equal(start(AB, target, pairs)._plan.held_out, plain._plan.held_out)
+        found = handed_to_the_coupling(AB, target, pairs)[2]
+        assert_array_equal([found.source, found.target], [X[:3], Y[:3]])
 
 
 def test_routes_are_matched_too():
@@ -70,7 +70,7 @@ def test_routes_are_matched_too():
         fsbm.Keypoints.from_table(swapped(table)),
         fsbm.Keypoints.from_paths([swapped(frames[0]), frames[1]]).as_routes(),
     ):
-        assert_array_equal(start(AB, Y_AB, routes)._plan.held_out.paths, paths)
+        assert_array_equal(handed_to_the_coupling(AB, Y_AB, routes)[2].paths, paths)
 
 
 def test_a_metric_matches_by_name():

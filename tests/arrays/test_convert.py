@@ -9,9 +9,9 @@ import polars as pl
 import pytest
 from scipy import sparse
 
-from fsbm_sde._arrays.checks import as_key
-from fsbm_sde._arrays.convert import as_samples
+import fsbm_sde as fsbm
 
+KEY = jr.key(0)
 CLEAN = np.array([[0, 1], [2, 0], [250, 3]], np.float32)
 FRAME = pd.DataFrame(CLEAN, columns=["a", "b"], index=[7, 3, 5])
 KINDS = {
@@ -35,10 +35,13 @@ KINDS = {
 } | {kind: CLEAN.astype(kind) for kind in ("uint8", "int64", "float16", "float64", ">f4", "O")}
 
 
+def read(x, dim=2):
+    """Paths begin at their starts, so this is `x` as a model reads it."""
+    return np.asarray(fsbm.LightSB.random(dim, key=KEY).trajectories(x, [0], key=KEY))[:, 0]
+
+
 def assert_clean(data, expected=CLEAN):
-    found = as_samples(data, "x")
-    assert type(found) is np.ndarray
-    np.testing.assert_array_equal(found, expected, strict=True)
+    np.testing.assert_array_equal(read(data, expected.shape[1]), expected, strict=True)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -52,8 +55,10 @@ def test_an_anndata_that_stays_on_disk(tmp_path, matrix):
     assert_clean(anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r"))
 
 
+@pytest.mark.slow
 def test_torch_tensors():
-    torch = pytest.importorskip("torch")
+    import torch
+
     tensor = torch.tensor(CLEAN)
     for data in (tensor.long(), tensor.bfloat16(), tensor.to_sparse(), tensor.requires_grad_()):
         assert_clean(data)
@@ -90,9 +95,10 @@ def test_a_flat_vector_is_one_dimensional_samples(data):
 )
 def test_errors_name_the_argument_and_the_cause(data, message):
     with pytest.raises(ValueError, match=f"`x`.*{message}"):
-        as_samples(data, "x")
+        read(data)
 
 
 def test_old_and_new_keys_agree():
-    for key in (jr.key(3), jr.PRNGKey(3), np.asarray(jr.PRNGKey(3))):
-        np.testing.assert_array_equal(jr.key_data(as_key(key)), [0, 3])
+    model, keys = fsbm.LightSB.random(2, key=KEY), (jr.PRNGKey(3), np.asarray(jr.PRNGKey(3)))
+    for key in keys:
+        np.testing.assert_array_equal(*(model.transport(CLEAN, key=k) for k in (key, jr.key(3))))

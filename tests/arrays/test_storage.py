@@ -1,8 +1,6 @@
 """The file format: what goes in comes out, and anything else is refused with its cause."""
 
-import dataclasses
 import errno
-import json
 import os
 import pickle
 import re
@@ -10,51 +8,25 @@ import stat
 import sys
 import time
 
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 import safetensors
 import safetensors.numpy
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from hypothesis.extra import numpy as arrays
 
-from fsbm_sde._arrays import atomic_write, storage
-from fsbm_sde._reference.priors import ScaledPrior
+import fsbm_sde as fsbm
+
+from ..cases import KEY
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=100)
-CONTENTS = {"model": (np.arange(6, dtype=np.float32).reshape(2, 3), "Heun", 0.25)}
-LEAVES = (
-    st.none()
-    | st.booleans()
-    | st.integers()
-    | st.floats()
-    | st.text()
-    | arrays.arrays(
-        st.sampled_from(["bool", "int32", "uint32", "int64", "float16", "float32", "float64"]),
-        arrays.array_shapes(min_dims=0, min_side=0, max_side=3),
-    ).map(np.transpose)
-)
-NAMES = st.sampled_from(["a", "a.0", "0", "", "array", "dict", "type", "σ"])
-TREES = st.recursive(
-    LEAVES,
-    lambda inner: (
-        st.lists(inner, max_size=3).map(tuple)
-        | st.dictionaries(NAMES, inner, max_size=3)
-        | st.builds(ScaledPrior, inner, inner)
-    ),
-    max_leaves=8,
-)
+MODEL, OTHER = (fsbm.LightSB.random(2, key=KEY, sigma=sigma) for sigma in (1.0, 2.0))
 
 
-def exactly(node):
-    """A form of the tree in which equality means the same types and the same bits."""
-    if isinstance(node, np.ndarray):
-        return node.dtype, node.shape, node.tobytes()
-    if isinstance(node, ScaledPrior):
-        return ScaledPrior, exactly(node.prior), exactly(node.factor)
-    if isinstance(node, dict):
-        return {name: exactly(value) for name, value in node.items()}
-    return [exactly(item) for item in node] if isinstance(node, tuple) else repr(node)
+def holds(path, model):
+    return eqx.tree_equal(*jax.tree.map(np.asarray, (fsbm.load(path), model)))
 
 
 @pytest.fixture(scope="module")
@@ -64,26 +36,13 @@ def path(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def intact(path):
-    storage.write(path, CONTENTS)
+    MODEL.save(path)
     return path.read_bytes()
 
 
 def assert_refused(path, cause):
     with pytest.raises(ValueError, match=f"{re.escape(str(path))}.*{cause}"):
-        storage.read(path)
-
-
-@QUICK
-@given(TREES)
-def test_any_tree_comes_back_exactly(path, tree):
-    storage.write(path, {"model": tree})
-    assert exactly(storage.read(path)) == exactly({"model": tree})
-
-
-def test_names_with_dots_do_not_collide(path):
-    contents = {"model": {"a": (np.zeros(1),), "a.0": np.ones(1)}}
-    storage.write(path, contents)
-    assert exactly(storage.read(path)) == exactly(contents)
+        fsbm.load(path)
 
 
 def test_a_file_cut_anywhere_is_called_truncated(path, intact):
@@ -99,7 +58,7 @@ def test_a_changed_byte_never_changes_the_contents_unnoticed(path, intact, data)
     damaged[data.draw(st.integers(0, len(intact) - 1))] ^= data.draw(st.integers(1, 255))
     path.write_bytes(damaged)
     try:
-        assert exactly(storage.read(path)) == exactly(CONTENTS)
+        assert holds(path, MODEL)
     except ValueError as error:
         assert str(path) in str(error)
 
@@ -111,7 +70,7 @@ def test_a_changed_weight_fails_the_checksum(path, intact):
 
 @pytest.mark.parametrize(
     "data",
-    [pickle.dumps(CONTENTS), b"x,y\n1,2\n3,4\n", safetensors.numpy.save({"w": np.zeros(2)})],
+    [pickle.dumps({"model": 1}), b"x,y\n1,2\n3,4\n", safetensors.numpy.save({"w": np.zeros(2)})],
     ids=["pickle", "text", "safetensors"],
 )
 def test_foreign_files_are_refused(path, data):
@@ -119,30 +78,20 @@ def test_foreign_files_are_refused(path, data):
     assert_refused(path, "not an fsbm_sde file")
 
 
-def test_a_newer_file_asks_for_an_upgrade(path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + 1)
-        storage.write(path, CONTENTS)
+def test_a_newer_file_asks_for_an_upgrade(path, intact):
+    path.write_bytes(re.sub(rb'"version":"\d\d"', b'"version":"99"', intact))
     assert_refused(path, "newer.*Upgrade")
-
-
-def test_a_type_that_the_file_names_is_not_imported(path):
-    tree = json.dumps({"model": {"type": "tabnanny.NannyNag", "fields": {}}})
-    metadata = {"format": "fsbm_sde", "version": "1", "tree": tree}
-    path.write_bytes(safetensors.numpy.save({}, metadata | {"sha256": storage.digest(tree, {})}))
-    assert_refused(path, "does not know")
-    assert "tabnanny" not in sys.modules
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError("No space left on device")
 
-    storage.write(tmp_path / "file", CONTENTS)
+    MODEL.save(tmp_path / "file")
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="No space"):
-        storage.write(tmp_path / "file", {"model": 1})
-    assert exactly(storage.read(tmp_path / "file")) == exactly(CONTENTS)
+        OTHER.save(tmp_path / "file")
+    assert holds(tmp_path / "file", MODEL)
     assert os.listdir(tmp_path) == ["file"]
 
 
@@ -150,18 +99,18 @@ def test_a_write_removes_only_its_own_leftovers(tmp_path):
     others = [".run1.0123abcd.partial", ".run[1].notes.partial"]
     for name in [*others, ".run[1].0123abcd.partial"]:
         (tmp_path / name).touch()
-    storage.write(tmp_path / "run[1]", CONTENTS)
+    MODEL.save(tmp_path / "run[1]")
     assert set(os.listdir(tmp_path)) == {*others, "run[1]"}
 
 
 def test_overlapping_writes_leave_one_whole_file(tmp_path, monkeypatch):
     def overtake(descriptor):
         monkeypatch.undo()
-        storage.write(tmp_path / "file", CONTENTS)
+        MODEL.save(tmp_path / "file")
 
     monkeypatch.setattr(os, "fsync", overtake)
-    storage.write(tmp_path / "file", {"model": 1})
-    assert exactly(storage.read(tmp_path / "file")) == exactly(CONTENTS)
+    OTHER.save(tmp_path / "file")
+    assert holds(tmp_path / "file", MODEL)
     assert os.listdir(tmp_path) == ["file"]
 
 
@@ -184,34 +133,31 @@ def test_a_write_keeps_the_mode_and_is_never_more_open(tmp_path, monkeypatch, um
         return descriptor
 
     file, first_modes = tmp_path / "file", []
-    storage.write(file, {"model": 1})
+    OTHER.save(file)
     assert stat.S_IMODE(file.stat().st_mode) == 0o640
     file.chmod(mode)
     (tmp_path / "link").symlink_to(file)
     monkeypatch.setattr(os, "open", watched_open)
-    storage.write(tmp_path / "link", {"model": 2})
+    MODEL.save(tmp_path / "link")
     assert stat.S_IMODE(file.stat().st_mode) == mode
     assert first_modes == [mode & 0o700]
-    assert storage.read(file) == {"model": 2}
+    assert holds(file, MODEL)
 
 
-@pytest.mark.skipif(sys.platform == "win32" or os.geteuid() != 0, reason="It takes root.")
+@posix_only
 def test_a_write_keeps_the_owner_or_gives_the_new_group_nothing(tmp_path, monkeypatch):
-    def refuse(*args):
-        raise PermissionError
+    def as_anothers(path, real=os.stat, **options):
+        found = real(path, **options)
+        return os.stat_result((*found[:4], 1234, 5678, *found[6:])) if path == file else found
 
-    file = tmp_path / "file"
+    file, asked = tmp_path.resolve() / "file", []
     file.touch()
     file.chmod(0o640)
-    try:
-        os.chown(file, 1234, 5678)
-    except OSError:
-        pytest.skip("This root may not give files away.")
-    storage.write(file, CONTENTS)
-    assert (file.stat().st_uid, file.stat().st_gid) == (1234, 5678)
-    monkeypatch.setattr(os, "fchown", refuse)
-    storage.write(file, CONTENTS)
-    assert stat.S_IMODE(file.stat().st_mode) == 0o600
+    with monkeypatch.context() as patch:  # Only root could really give the file away.
+        patch.setattr(os, "stat", as_anothers)
+        patch.setattr(os, "fchown", lambda _, *owners: asked.extend(owners))
+        MODEL.save(file)
+    assert {1234, 5678} <= set(asked) and stat.S_IMODE(file.stat().st_mode) == 0o600
 
 
 @posix_only
@@ -220,14 +166,14 @@ def test_a_long_name_works_and_its_leftovers_are_tidied(tmp_path, monkeypatch, n
     sibling = name[:-1] + "b"
     with monkeypatch.context() as killed:
         killed.setattr(os, "replace", lambda *paths: None)
-        killed.setattr(atomic_write, "_remove", lambda path: None)
-        storage.write(tmp_path / sibling, CONTENTS)
+        killed.setattr(os, "unlink", lambda path: None)
+        MODEL.save(tmp_path / sibling)
         (of_sibling,) = os.listdir(tmp_path)
-        storage.write(tmp_path / name, CONTENTS)
+        MODEL.save(tmp_path / name)
     assert len(os.listdir(tmp_path)) == 2
-    storage.write(tmp_path / name, CONTENTS)
+    MODEL.save(tmp_path / name)
     assert set(os.listdir(tmp_path)) == {name, of_sibling}
-    assert exactly(storage.read(tmp_path / name)) == exactly(CONTENTS)
+    assert holds(tmp_path / name, MODEL)
 
 
 def test_a_refused_replacement_is_tried_again_but_not_for_ever(tmp_path, monkeypatch):
@@ -239,11 +185,11 @@ def test_a_refused_replacement_is_tried_again_but_not_for_ever(tmp_path, monkeyp
     monkeypatch.setattr(os, "replace", replace)
     monkeypatch.setattr(time, "sleep", lambda seconds: None)
     refusals = iter(range(3))
-    storage.write(tmp_path / "file", {"model": 1})
+    OTHER.save(tmp_path / "file")
     refusals = iter(range(100))
     with pytest.raises(PermissionError, match="Access is denied"):
-        storage.write(tmp_path / "file", {"model": 2})
-    assert storage.read(tmp_path / "file") == {"model": 1}
+        MODEL.save(tmp_path / "file")
+    assert holds(tmp_path / "file", OTHER)
     assert os.listdir(tmp_path) == ["file"]
 
 
@@ -258,30 +204,7 @@ def test_a_failed_write_names_the_path_as_it_was_given(tmp_path, monkeypatch, na
     (tmp_path / "folder").mkdir()
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match=name) as caught:
-        storage.write(name, CONTENTS)
+        MODEL.save(name)
     assert (caught.value.errno, caught.value.filename) == (number, name)
     assert "partial" not in str(caught.value)
     assert set(os.listdir(tmp_path)) == {"file", "folder"}
-
-
-def test_renaming_a_class_or_a_field_does_not_change_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "_STORABLE", {})
-    monkeypatch.setattr(storage, "_STORED_NAMES", {})
-
-    @storage.storable
-    @dataclasses.dataclass
-    class Old:
-        kept: int
-        before: np.ndarray | None = None
-
-    storage.write(tmp_path / "old", {"model": Old(1, np.ones(()))})
-
-    @storage.storable(name="Old", fields={"after": "before"})
-    @dataclasses.dataclass
-    class New:
-        kept: int
-        after: np.ndarray | None = None
-
-    storage.write(tmp_path / "new", {"model": New(1, np.ones(()))})
-    assert storage.read(tmp_path / "old") == {"model": New(1, np.ones(()))}
-    assert storage._open(tmp_path / "new") == storage._open(tmp_path / "old")

@@ -5,6 +5,7 @@ import dataclasses
 import datetime
 import decimal
 import unicodedata
+import warnings
 
 import anndata
 import numpy as np
@@ -16,16 +17,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 import fsbm_sde as fsbm
-from fsbm_sde._arrays.columns import as_matched, column_names
-from fsbm_sde._arrays.convert import as_samples
-from fsbm_sde._arrays.frames import column_labels, column_values
-from fsbm_sde._arrays.labels import read_table
-from fsbm_sde._data.samples import read_sides
-from fsbm_sde._defaults.options import Request
-from fsbm_sde._defaults.units import choose_units
-from fsbm_sde._series.inputs import Series
 
-from ..cases import KEY, SOURCE, TARGET
+from ..cases import KEY, SOURCE, TARGET, brief, handed_to_the_coupling
 
 X, Y = np.float32(SOURCE[:40]), np.float32(TARGET[:40])
 AB, BA = pd.DataFrame(X, columns=["a", "b"]), pd.DataFrame(Y[:, ::-1], columns=["b", "a"])
@@ -77,7 +70,13 @@ KINDS = {
 
 
 def sides(source, target):
-    return read_sides(source, target, 40, np.random.default_rng(0))
+    return handed_to_the_coupling(source, target)[:2]
+
+
+def series(snapshots, times=(0, 1, 2), **options):
+    sizes = {"steps": 10, "bridges": 256, "rounds": 2, "progress": False}
+    with warnings.catch_warnings(action="ignore", category=fsbm.FitWarning):  # It is too short.
+        return fsbm.fit_snapshots(snapshots, times, key=KEY, **sizes, **options)[0]
 
 
 def with_columns(model, source, target):
@@ -86,7 +85,6 @@ def with_columns(model, source, target):
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_tables_are_matched_by_name(kind):
-    assert column_names(kind(BA)) == ("b", "a")
     assert_array_equal(sides(kind(AB), kind(BA)), (X, Y))
 
 
@@ -115,28 +113,26 @@ def test_names_in_two_normal_forms_are_one():
 )
 def test_arrow_columns_are_refused_as_pandas_are(column, message):
     with pytest.raises(ValueError, match=message):
-        as_samples(pa.table({"a": [1.0, 2.0], "b": column}), "x")
+        sides(pa.table({"a": [1.0, 2.0], "b": column}), Y)
 
 
-@pytest.mark.parametrize("read", [as_samples, read_table])
-def test_other_tables_are_refused_with_the_remedy(read):
-    with pytest.raises(ValueError, match=r"RecordBatchReader.*`pyarrow.table\(x\)`"):
-        read(pa.table(AB).to_reader(), "x")
+def test_other_tables_are_refused_with_the_remedy():
+    reader = pa.table(AB).to_reader()
+    for arguments in ({"source": reader}, {"conditions": (reader, None)}):
+        with pytest.raises(ValueError, match=r"RecordBatchReader.*`pyarrow.table\("):
+            fsbm.init(**{"source": X, "target": Y, "key": KEY} | arguments)
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, pa.table, pl.from_pandas])
-def test_a_column_keeps_its_nulls_its_digits_and_its_instants(kind):
-    instants = np.array(["2024-10-27T00:30", "NaT", "2024-10-27T01:30"], "M8[ns]")
+def test_a_column_keeps_its_digits_and_its_instants(kind):
+    instants = ["2024-10-27T00:30", "2024-10-27T01:00", "2024-10-27T02:30"]  # The clocks go back.
     frame = {
-        "t": pd.to_datetime(instants, utc=True).tz_convert("Europe/Berlin"),
-        "id": pd.array([2**60 + 1, None, 3], "Int64"),
-        "kind": pd.Categorical(["a", None, "b"]),
+        "t": pd.to_datetime(2 * instants, utc=True).tz_convert("Europe/Berlin"),
+        "track": pd.array([2**60] * 3 + [2**60 + 1] * 3, "Int64"),
+        "x": np.arange(6.0),
     }
-    table = kind(pd.DataFrame(frame))
-    assert column_labels(table) == list(frame) and column_labels(X) is None
-    assert_array_equal(column_values(table, "t"), instants)
-    assert column_values(table, "id").tolist() == [2**60 + 1, None, 3]
-    assert column_values(table, "kind").tolist() == ["a", None, "b"]
+    routes = fsbm.Keypoints.from_table(kind(pd.DataFrame(frame)))
+    np.testing.assert_allclose(routes.at(0.25), [[1], [4]], atol=1e-4)
 
 
 def test_default_labels_go_by_position(model):
@@ -149,11 +145,8 @@ def test_default_labels_go_by_position(model):
 
 
 def test_default_labels_do_not_hide_the_names_of_later_tables():
-    tables = [pd.DataFrame(X), AB, BA]
-    assert_array_equal(as_matched(**dict(zip("xyz", tables, strict=True)))["z"], Y)
-    assert_array_equal(
-        Series.read(tables, [0, 1, 2], Request(**{}), np.random.default_rng(0)).samples[2], Y
-    )
+    models = series([pd.DataFrame(X), AB + 1, BA]), series([X, X + 1, Y])
+    assert_array_equal(*(model.transport(X, key=KEY) for model in models))
 
 
 def test_a_model_saved_with_printed_arrow_columns_has_no_names(model):
@@ -169,16 +162,14 @@ def test_a_model_saved_with_printed_arrow_columns_has_no_names(model):
     [{"b": 2, "a": 1}, Row(2, 1), pl.DataFrame({"b": 2, "a": 1}), pa.table({"b": [2], "a": [1]})],
 )
 def test_a_sigma_for_each_column_goes_by_name(sigma):
-    units = choose_units(Request(sigma=sigma), X, Y, None, ("a", "b"))
-    assert units.sigmas(units.sigma) == pytest.approx([1, 2])
-    series = Series.read([AB, BA], [0, 4], Request(**{"sigma": sigma}), np.random.default_rng(0))
-    assert series.request_of(0).sigma == pytest.approx([2, 4])
+    assert fsbm.init(AB, BA, key=KEY, sigma=sigma).model.sigma == pytest.approx([1, 2])
+    assert series([AB, BA], [0, 4], sigma=sigma).sigma.ravel() == pytest.approx([1, 2])
 
 
-@pytest.mark.parametrize("names", [("a", "c"), None])
-def test_a_dictionary_of_sigmas_needs_the_columns_names(names):
+@pytest.mark.parametrize("source", [AB.rename(columns={"b": "c"}), X])
+def test_a_dictionary_of_sigmas_needs_the_columns_names(source):
     with pytest.raises(ValueError, match="`sigma` has the keys 'a', 'b', but `source` has"):
-        choose_units(Request(sigma={"a": 1, "b": 2}), X, Y, None, names)
+        fsbm.init(source, Y, key=KEY, sigma={"a": 1, "b": 2})
 
 
 def test_a_known_gaussian_goes_by_name():
@@ -202,20 +193,20 @@ def test_an_embedding_comes_back_with_the_cells_names(model):
     pd.testing.assert_frame_equal(model.to_frame(Y, like=cells), expected)
 
 
-def test_columns_of_several_levels_are_kept(model):
+def test_columns_of_several_levels_are_kept():
     columns = pd.MultiIndex.from_tuples([("x", 1), ("x", 2)], names=["gene", "probe"])
     frame = AB.set_axis(columns, axis=1)
-    names = column_names(frame)
-    moved = with_columns(model, names, names).to_frame(X, like=frame.iloc[:, ::-1])
+    moved = brief(frame, frame + 1)[0].to_frame(X, like=frame.iloc[:, ::-1])
     pd.testing.assert_frame_equal(moved, frame)
-    moved = with_columns(model, ("a", "b"), names).to_frame(X, like=AB)
+    moved = brief(AB, frame + 1)[0].to_frame(X, like=AB)
     pd.testing.assert_frame_equal(moved, frame, check_names=False)
 
 
 def test_lists_of_tensors_that_require_gradients():
     for rows in (list(map(Tensor, X)), [tuple(map(Tensor, row)) for row in X]):
-        assert_array_equal(as_samples(rows, "x"), X)
-        assert_array_equal(read_table(rows, "conditions").columns, X.T)
+        assert_array_equal(sides(rows, Y)[0], X)
+        models = (brief(X, Y, conditions=(each, each))[0] for each in (rows, X))
+        assert_array_equal(*(model.transport(X, key=KEY, condition=rows) for model in models))
 
 
 @pytest.mark.parametrize("sampler", [lambda n: X, lambda: X, lambda key, n, dim: X])
@@ -230,6 +221,9 @@ def test_a_sampler_keeps_its_own_errors():
 
 
 def test_a_sampler_of_frames_goes_by_name():
-    assert_array_equal(sides(AB, lambda key, n: BA)[1], Y)
+    def sampler(frame):
+        return lambda key, n: frame.iloc[np.arange(n) % len(frame)]
+
+    assert_array_equal(sides(AB, sampler(BA))[1][: len(Y)], Y)
     with pytest.raises(ValueError, match="columns of `target` in another order"):
-        sides(lambda key, n: AB, BA)
+        sides(sampler(AB), BA)

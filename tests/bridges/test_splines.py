@@ -1,35 +1,25 @@
 """Fitted splines against bridges that are known exactly."""
 
-import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fsbm_sde as fsbm
-from fsbm_sde._bridges.splines import fit_splines
-from fsbm_sde._defaults.bridges import spline_rates
-from fsbm_sde._objective.lagrangian import ControlProblem
 
-RATE, SIGMA = 2.0, np.asarray(0.8, np.float32)
+from ..cases import KEY, brief
+
+RATE, SIGMA = 2.0, 0.8
 X0, X1 = 2 * np.random.default_rng(0).standard_normal((2, 64, 2), np.float32)
 TS = np.float32([0.1, 0.3, 0.5, 0.7, 0.9])
+pytestmark = pytest.mark.slow
 
 
-def moments(objective, prior=None, keypoints=None, ends=(X0, X1), time=0, steps=40):
-    problem = ControlProblem(objective, prior or fsbm.Brownian(), keypoints, SIGMA)
-    bridges, costs = fit_splines(
-        problem,
-        *ends,
-        anchor_time=time,
-        steps=steps,
-        rates=spline_rates(problem).value,
-        key=jr.key(0),
-    )
-    assert np.isfinite(costs).all()
-    found = jax.jit(jax.vmap(lambda bridges, t: bridges.at(t, SIGMA), (None, 0)))(bridges, TS)
-    return np.asarray(found.mean), np.asarray(found.std)
+def paths(source, target, keypoints=None, direction="forward", **options):
+    """Of a fit whose bridges are the paper's splines alone, as (times, rows, dim)."""
+    model, _ = brief(source, target, keypoints, sigma=SIGMA, exact_bridges=False, **options)
+    starts = np.resize(source if direction == "forward" else target, (4096, 2))
+    return np.asarray(model.trajectories(starts, TS, key=KEY, direction=direction)).swapaxes(0, 1)
 
 
 @pytest.mark.parametrize(
@@ -42,11 +32,12 @@ def moments(objective, prior=None, keypoints=None, ends=(X0, X1), time=0, steps=
     ids=["prior", "cost"],
 )
 def test_splines_reach_the_ornstein_uhlenbeck_bridge(objective, prior):
-    mean, std = moments(objective, prior, steps=1000)
+    found = paths(X0[:1], X1[:1] + 3, objective=objective, prior=prior, spline_steps=300)
     early, late = (np.sinh(RATE * s)[:, None, None] for s in (TS, 1 - TS))
-    assert_allclose(mean, (late * X0 + early * X1) / np.sinh(RATE), atol=0.05)
+    mean = (late * X0[:1] + early * (X1[:1] + 3)) / np.sinh(RATE)
+    assert_allclose(found.mean(1), mean[:, 0], atol=0.05)
     exact = SIGMA * np.sqrt(early * late / (RATE * np.sinh(RATE)))
-    assert_allclose(std / exact, 1, atol=0.1)
+    assert_allclose(found.std(1) / exact[:, 0], 1, atol=0.1)
 
 
 def keep_offset(t, x, anchor):
@@ -59,30 +50,29 @@ def keep_offset(t, x, anchor):
     [fsbm.DistanceGuidance(neighbours=3), fsbm.RelationGuidance(300.0), keep_offset],
     ids=["three nearest", "relation", "custom"],
 )
-@pytest.mark.slow
 def test_guidance_holds_bridges_to_a_detour_from_either_end(guidance):
     detour = np.float32([[0, 0], [2, 2], [4, 0]])
     routes = fsbm.Keypoints.from_paths(detour + 0.25 * X1[:8, None])
     ends = (0.2 * X0, 0.2 * X0 + detour[-1])
-    for time in (0, 1):
-        mean, _ = moments(fsbm.Lagrangian(guidance), None, routes, ends, time)
-        assert_allclose(mean[2].mean(0), ends[0].mean(0) + detour[1], atol=0.3)
+    for direction in ("forward", "backward"):
+        found = paths(*ends, routes, direction, guidance=guidance, drift="markov")
+        assert_allclose(found[2].mean(0), ends[0].mean(0) + detour[1], atol=0.3)
 
 
 @pytest.mark.parametrize(
     "cost", [fsbm.CongestionCost(30.0), fsbm.EntropyCost(8.0)], ids=["congestion", "entropy"]
 )
 def test_crowd_costs_spread_the_bridges_out(cost):
-    mean, std = moments(fsbm.Lagrangian(costs=cost), ends=(0.05 * X0, 0.05 * X1))
-    variance = mean[2].var(0) + np.mean(std[2] ** 2, axis=0)
-    assert (variance > 2 * SIGMA**2 / 4).all()
-    assert (np.abs(mean[2].mean(0)) < 0.3 * variance**0.5).all()
+    middles = paths(0.05 * X0, 0.05 * X1, costs=cost)[2]
+    assert (middles.var(0) > 2 * SIGMA**2 / 4).all()
+    assert (np.abs(middles.mean(0)) < 0.3 * middles.std(0)).all()
 
 
 def test_a_subclass_is_never_taken_for_the_brownian_problem():
     class Uphill(fsbm.Lagrangian):
         def __call__(self, point):
-            return super().__call__(point) + point.x[0]
+            return super().__call__(point) + 8 * point.x[0]
 
-    assert ControlProblem(fsbm.Lagrangian(), fsbm.Brownian(), None, np.float32(1)).is_brownian
-    assert not ControlProblem(Uphill(), fsbm.Brownian(), None, np.float32(1)).is_brownian
+    # A constant force F bends the mean by F t (1 − t) / 2.
+    middles = paths(0.05 * X0, 0.05 * X1, objective=Uphill())[2]
+    assert_allclose(middles.mean(0), [-1, 0], atol=0.1)

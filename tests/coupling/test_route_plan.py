@@ -5,19 +5,19 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from fsbm_sde import Keypoints
-from fsbm_sde._coupling.route_plan import fit_router
-from fsbm_sde._sde.router import draw_itineraries
 
 from .. import flows
+from ..cases import KEY, brief
+
+pytestmark = pytest.mark.slow
 
 ROUTES, CROWD = flows.forking(40), flows.forking(600, seed=1)
 
 
 def itineraries(routes=ROUTES, starts=CROWD[:, 0], ends=CROWD[:, -1], asked=None):
-    rng, starts, ends = np.random.default_rng(0), np.float32(starts), np.float32(ends)
-    router = fit_router(Keypoints.from_paths(routes), starts, ends, rng)
-    asked = np.tile(starts, (3, 1)) if asked is None else np.float32(asked)
-    return draw_itineraries(router, asked, rng).path
+    model, _ = brief(starts, ends, Keypoints.from_paths(routes), drift="routed", sigma=0.02)
+    asked = np.tile(starts, (3, 1)) if asked is None else asked
+    return np.asarray(model.trajectories(asked, flows.TIMES, key=KEY))
 
 
 def test_one_start_has_several_destinations_each_by_its_own_route():

@@ -1,8 +1,15 @@
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
 
-from fsbm_sde._data.labelled_times import read_labelled_times
+from fsbm_sde.cells import Cells
+
+
+def read_labelled_times(column, given=None):
+    obs = pd.DataFrame({"day": column}).rename(index=str)
+    adata = anndata.AnnData(obs=obs, obsm={"X_pca": np.zeros((len(obs), 2))})
+    return Cells.of(adata, "day", "X_pca", times=given).times
 
 
 @pytest.mark.parametrize(
@@ -13,7 +20,7 @@ from fsbm_sde._data.labelled_times import read_labelled_times
         (pd.Series(["-1", "0.5"]), None, [-1, 0.5]),
         (pd.Series([3, 12], dtype="category"), None, [3, 12]),
         (pd.Series(np.float32([0.1, 2])), None, [0.1, 2]),
-        (pd.Series([1, None], dtype="Int64"), None, [1, np.nan]),
+        (pd.Series([1, None, 2], dtype="Int64"), None, [1, np.nan, 2]),
         (pd.Series(["8h", "2d"]), {"8h": 8, "2d": 48}, [8, 48]),
         (pd.Series(["day.1", "day.2", "day.10", "day.14"]), None, [1, 2, 10, 14]),
         (pd.Series(["d_0.5", "D_2", "NA"]), None, [0.5, 2, np.nan]),

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fsbm_sde import Keypoints
-from fsbm_sde._series.lineages import at_snapshots, read_lineages
 
 BEFORE_WINTER = datetime.datetime(2024, 10, 27, tzinfo=datetime.UTC)
 HALF_HOURS = [
@@ -70,14 +69,3 @@ def test_times_keep_their_order_and_spacing(read, times, elapsed):
 def test_times_with_several_readings_are_refused(read, times, message):
     with pytest.raises(ValueError, match=message):
         read(times)
-
-
-@pytest.mark.parametrize(
-    ("times", "snapshots"),
-    [([20240131, 20240201], (20240131, 20240201)), (pd.Series(HALF_HOURS[:2]), None)],
-)
-def test_dated_tracks_are_found_among_the_times_of_snapshots(times, snapshots):
-    snapshots = snapshots or tuple(moment.timestamp() for moment in times)
-    routes = Keypoints.from_table(pd.DataFrame({"track": 0, "t": times, "x": [4, 5]}))
-    tracks, has_own_times = at_snapshots(read_lineages(routes, snapshots, 1, None), snapshots)
-    assert tracks.tolist() == [[[4], [5]]] and not has_own_times

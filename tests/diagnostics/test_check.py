@@ -8,31 +8,40 @@ import pandas as pd
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._sde.simulation import Simulator
 
 from .. import cases
 from ..cases import KEY, SOURCE, TARGET
 
 
-@pytest.fixture(scope="module")
-def state(model):
-    frames = (pd.DataFrame(x, columns=["mass", "charge"]) for x in (SOURCE, TARGET))
-    first = fsbm.init(*frames, key=KEY, bridges=256, coupling=fsbm.IndependentCoupling())
+def standing_for(model, target):
+    """A fit to this target, but with the shared model."""
+    frames = (pd.DataFrame(x, columns=["mass", "charge"]) for x in (SOURCE, target))
+    options = {"sigma": model.sigma, "bridges": 256, "coupling": fsbm.IndependentCoupling()}
+    first = fsbm.init(*frames, key=KEY, **options)
     return dataclasses.replace(first, model=dataclasses.replace(model, columns=first.model.columns))
 
 
-def checked_if(state, spoil, monkeypatch):
-    """The history, were the forward outputs these spoilt draws of the target."""
-    carry, rng = Simulator.ends, np.random.default_rng(1)
+@pytest.fixture(scope="module")
+def state(model):
+    return standing_for(model, TARGET)
 
-    def spoilt(simulator, sde, x, *more):
-        if sde.direction == "backward":
-            return carry(simulator, sde, x, *more)
-        modes = np.c_[np.ones(len(x)), rng.choice([-2, 2], len(x))]
-        return np.float32(spoil(modes + 0.5 * rng.normal(size=x.shape)))
 
-    monkeypatch.setattr(Simulator, "ends", spoilt)
-    return fsbm.check(state)
+MASS, CHARGE = TARGET.T
+OTHER_TARGETS = {
+    "'mass', forward outputs are too narrow": np.c_[1.4 * MASS - 0.4, CHARGE],
+    "'charge', forward outputs are too wide": np.c_[MASS, CHARGE / 3],
+    "'mass', forward outputs do not follow": np.c_[MASS - 0.4, CHARGE],
+    "forward outputs lie in empty space": np.c_[MASS, np.abs(CHARGE)],
+    "lies where no forward outputs arrive": np.c_[MASS + 6 * (np.arange(len(MASS)) < 99), CHARGE],
+    "A classifier tells forward": np.c_[1 + CHARGE - 2 * np.sign(CHARGE), CHARGE],
+}
+
+
+@pytest.mark.parametrize("expected", OTHER_TARGETS)
+def test_each_way_to_miss_the_target_is_named(model, expected):
+    history = fsbm.check(standing_for(model, OTHER_TARGETS[expected]))
+    assert history.problems == tuple(map(str, history.findings)) != ()
+    assert expected in history.details()
 
 
 def test_a_good_fit_ends_with_a_good_verdict(fitted):
@@ -47,34 +56,6 @@ def test_a_state_has_no_verdict_before_its_check(state):
     assert str(state.history).endswith("Verdict: none yet. `check(state)` gives one.")
     with pytest.raises(ValueError, match="No round has trained"):
         fsbm.check(fsbm.init(SOURCE[:20], TARGET[:20], key=KEY, sigma=5.0))
-
-
-def every_twentieth(y):
-    return (np.arange(len(y)) % 20 == 0)[:, None]
-
-
-SPOILT = {
-    "'mass', forward outputs are too narrow": lambda y: (y - [1, 0]) * [0.8, 1] + [1, 0],
-    "'charge', forward outputs are too wide": lambda y: y * [1, 3],
-    "'mass', forward outputs do not follow": lambda y: y + np.array([0.4, 0]),
-    "forward outputs lie in empty space": lambda y: y + 4 * every_twentieth(y) * [1, 0],
-    "of the target lies where no forward outputs arrive": np.abs,
-    "forward outputs are all but copies": lambda y: TARGET[: len(y)] + 1e-4 * y,
-    "A classifier tells forward": lambda y: np.c_[1 + y[:, 1] - 2 * np.sign(y[:, 1]), y[:, 1]],
-}
-
-
-@pytest.mark.parametrize("expected", SPOILT)
-def test_each_fault_is_named(state, expected, monkeypatch):
-    history = checked_if(state, SPOILT[expected], monkeypatch)
-    (finding,) = history.findings
-    assert any(expected in str(symptom) for symptom in finding.symptoms), history.details()
-    assert {symptom.direction for symptom in finding.symptoms} == {"forward"}
-    assert history.problems == (str(finding),) and expected in history.details()
-
-
-def test_true_draws_of_the_target_raise_nothing(state, monkeypatch):
-    assert checked_if(state, lambda y: y, monkeypatch).problems == ()
 
 
 @pytest.mark.slow

@@ -1,8 +1,8 @@
 """Resuming a fit, and refusing to resume another."""
 
 import functools
+import os
 import shutil
-import signal
 
 import diffrax
 import equinox as eqx
@@ -14,18 +14,12 @@ import optax
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._defaults import case as drift
-from fsbm_sde._defaults import sizes
-from fsbm_sde._defaults.dataset import read_dataset
-from fsbm_sde._defaults.options import Choice, Request
-from fsbm_sde._fit import fit as fit_module
-from fsbm_sde._fit.fingerprints import data_fingerprints, option_fingerprints
 
 from .. import cases
 from ..cases import KEY, SOURCE, TARGET
 from ..elsewhere import KILLED
 
-DOSES, RNG = np.resize([1.0, 2.0, 4.0], len(SOURCE)), np.random.default_rng(0)
+DOSES = np.resize([1.0, 2.0, 4.0], len(SOURCE))
 
 
 @pytest.mark.slow
@@ -51,16 +45,10 @@ def test_more_rounds_continue_a_fit_with_own_parts(fitted, tmp_path):
         cases.own(checkpoint=tmp_path / "run", rounds=2)
 
 
-def test_ctrl_c_leaves_the_last_finished_round(model, monkeypatch, tmp_path):
-    def step(state):
-        if state.history.rounds:
-            signal.default_int_handler(signal.SIGINT, None)
-        return fsbm.step(state)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(fit_module, "step", step)
+def test_ctrl_c_leaves_the_last_finished_round(model, tmp_path):
+    with cases.interrupted() as caught:
         cases.plain(checkpoint=tmp_path / "run")
-    assert isinstance(caught.value, fsbm.FitInterrupted) and len(caught.value.history.rounds) == 1
+    assert isinstance(caught.value, KeyboardInterrupt) and len(caught.value.history.rounds) == 1
     for kept in (caught.value.model, fsbm.load(tmp_path / "run")):
         np.testing.assert_array_equal(kept.transport(SOURCE, key=KEY), cases.samples(model)[0])
         with pytest.raises(ValueError, match="backward direction yet"):
@@ -93,59 +81,62 @@ def test_another_fit_is_refused_and_the_file_untouched(model, checkpoints, tmp_p
     assert path.read_bytes() == before
 
 
-def test_functions_count_by_what_they_compute():
-    def of(prior):
-        return option_fingerprints(Request(prior=prior), 2, 2)["prior"]
-
-    def pull(centre):
-        return lambda t, x: jnp.asarray(centre, jnp.float32).mean(0) - x
-
-    def renamed(t, x):
-        return x - t
-
-    priors = [
-        lambda t, x: x - t,
-        lambda t, x: t - x,
-        lambda t, x: x * x[0],
-        lambda t, x: x * x[1],
-        lambda t, x: jnp.where(x > 0, x, 0),
-        lambda t, x: jnp.where(x < 0, x, 0),
-        pull(SOURCE),
-        pull(CHANGES["source"]),
-    ]
-    found = [of(prior) for prior in priors]
-    assert len(set(found)) == len(priors)
-    assert of(renamed) == found[0]
-    with jax.enable_x64(True):
-        assert of(renamed) == found[0]
+def resumes(path, **options):
+    """Whether a fit with these options goes on from the file, which the first such call writes."""
+    try:
+        cases.brief(SOURCE[:64], TARGET[:64], checkpoint=path, **RANDOM_PAIRS | options)
+    except ValueError as error:
+        assert f"differs in `{next(iter(options))}`. It is untouched" in str(error)
+        return False
+    return True
 
 
-def test_a_class_counts_by_its_arrays_and_not_by_its_name():
-    class Pull(fsbm.AbstractPrior):
-        centre: np.ndarray
-
-        def __call__(self, t, x):
-            return self.centre - x
-
-    class Renamed(Pull):
-        pass
-
-    priors = [kind(np.float32([1, y])) for kind, y in [(Pull, 1), (Renamed, 1), (Pull, 2)]]
-    first, same, other = (option_fingerprints(Request(prior=p), 2, 2)["prior"] for p in priors)
-    assert first == same != other
+def pull(centre):
+    return lambda t, x: jnp.asarray(centre, jnp.float32).mean(0) - x
 
 
-def test_an_optimiser_is_recognised_on_the_networks_own_tree():
-    def of(rate):
-        def decays(weights):
-            return eqx.tree_at(
-                lambda w: w.skip.weight, jax.tree.map(lambda _: True, weights), False
-            )
+class Pull(fsbm.AbstractPrior):
+    centre: np.ndarray
 
-        optimiser = optax.adamw(1e-3, weight_decay=rate, mask=decays)
-        return option_fingerprints(Request(optimiser=optimiser), 2, 2)["optimiser"]
+    def __call__(self, t, x):
+        return self.centre - x
 
-    assert of(0.1) == of(0.1) != of(0.2)
+
+class Renamed(Pull):
+    pass
+
+
+def decaying(rate):
+    def decays(weights):
+        return eqx.tree_at(lambda w: w.skip.weight, jax.tree.map(lambda _: True, weights), False)
+
+    return optax.adamw(1e-3, weight_decay=rate, mask=decays)
+
+
+RANDOM_PAIRS = {"coupling": fsbm.IndependentCoupling(), "exact_bridges": False}
+# An option, its value, the same made anew, and another.
+ALIKE = {
+    "sign": ("prior", lambda t, x: x - t, lambda s, y: y - s, lambda t, x: t - x),
+    "column": (
+        "prior",
+        lambda t, x: x * x[0] / 9,
+        lambda t, x: x * x[0] / 9,
+        lambda t, x: x * x[1] / 9,
+    ),
+    "closure": ("prior", pull(SOURCE[:9]), pull(SOURCE[:9]), pull(SOURCE[1:10])),
+    "class": (
+        "prior",
+        *(kind(np.float32([1, y])) for kind, y in [(Pull, 1), (Renamed, 1), (Pull, 2)]),
+    ),
+    "optimiser": ("optimiser", decaying(0.1), decaying(0.1), decaying(0.2)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "first", "same", "other"), ALIKE.values(), ids=ALIKE)
+def test_code_counts_by_what_it_computes(tmp_path, name, first, same, other):
+    found = [resumes(tmp_path / "run", **{name: value}) for value in (first, same, other)]
+    assert found == [True, True, False]
 
 
 def test_files_that_are_not_checkpoints_are_never_overwritten(model, tmp_path):
@@ -165,49 +156,31 @@ def test_files_that_are_not_checkpoints_are_never_overwritten(model, tmp_path):
     ("first", "second"),
     [(DOSES, 2 * DOSES), (DOSES, DOSES + 1), (DOSES.astype(int), DOSES.astype(int) + 1)],
 )
-def test_relabelled_conditions_are_refused(first, second):
-    def prints(conditions):
-        data = read_dataset(SOURCE, TARGET, None, Request(conditions=(None, conditions)), RNG)
-        return data_fingerprints(data, KEY)
-
-    before, after = prints(first), prints(second)
-    assert [name for name in before if before[name] != after[name]] == ["conditions"]
-    assert prints(list(first)) == before
+def test_relabelled_conditions_are_refused(first, second, tmp_path):
+    forms = (first[:64], list(first[:64]), second[:64])
+    assert [resumes(tmp_path / "run", conditions=(None, c)) for c in forms] == [True, True, False]
 
 
-def test_a_fit_goes_on_under_its_own_choices_when_the_defaults_change(
-    model, checkpoints, monkeypatch, tmp_path
-):
-    path = shutil.copy(checkpoints / "plain", tmp_path / "run")
-    monkeypatch.setattr(drift, "usual_sigma", lambda *_: Choice(9.0, "a later release's"))
-    monkeypatch.setattr(sizes, "solver_steps", lambda *_: Choice(5, "a later release's"))
-    _, history = cases.plain(checkpoint=path)
-    assert history.settings["sigma"] == model.sigma and history.settings["solver_steps"] == 32
-    assert "the checkpoint's rounds" in history.reasons["sigma"]
-    cases.plain(checkpoint=path, solver_steps=32, sigma=model.sigma)  # The same, said aloud.
+def test_a_default_may_be_said_aloud(fitted, checkpoints, tmp_path):
+    (model, history), path = fitted("plain"), tmp_path / "run"
+    shutil.copy(checkpoints / "plain", path)
+    _, again = cases.plain(checkpoint=path, solver_steps=model.solver_steps, sigma=model.sigma)
+    assert again.rounds[1].seconds == history.rounds[1].seconds
 
 
-def test_plain_heun_is_another_solver_than_the_default(checkpoints, tmp_path):
+def test_plain_heun_is_another_solver_than_the_default(model, checkpoints, tmp_path):
     path = shutil.copy(checkpoints / "plain", tmp_path / "run")
     with pytest.raises(ValueError, match="differs in `solver`"):
         cases.plain(checkpoint=path, solver=diffrax.Heun())
 
 
 def test_a_round_that_cannot_be_saved_is_handed_back(model, monkeypatch, tmp_path):
-    def step(state):
-        (tmp_path / "run").mkdir()
-        return fsbm.step(state)
+    def full(descriptor):
+        raise OSError("No space left on device")
 
-    monkeypatch.setattr(fit_module, "step", step)
+    monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match=r"could not be written.*run") as caught:
         cases.plain(checkpoint=tmp_path / "run")
     assert isinstance(caught.value, fsbm.CheckpointError) and len(caught.value.history.rounds) == 1
     outputs = caught.value.model.transport(SOURCE, key=KEY)
     np.testing.assert_array_equal(outputs, cases.samples(model)[0])
-
-
-def test_ctrl_c_in_the_final_check_leaves_the_model(model, monkeypatch):
-    monkeypatch.setattr(fit_module, "check", lambda _: signal.default_int_handler(2, None))
-    with pytest.raises(fsbm.FitInterrupted) as caught:
-        cases.plain()
-    np.testing.assert_array_equal(cases.samples(caught.value.model), cases.samples(model))

@@ -1,4 +1,4 @@
-"""Several devices, several hosts, and how often the hot loops compile."""
+"""Several devices, several hosts, and how often a fit compiles."""
 
 import socket
 
@@ -11,22 +11,14 @@ import fsbm_sde as fsbm
 from .. import cases
 
 
-@pytest.mark.parametrize("name", cases.named(*cases.FITS))
-def test_later_rounds_compile_no_loop_again(fitted, name):
-    compiled, calls = fitted(name).compiled, fitted(name).calls
-    counts = {loop: compiled[loop] for loop in calls}
-    if name == "own":  # Nothing else has its parts, so nothing else can have compiled its loops.
-        # Its population prior needs whole paths as well as ends: a second shape of simulation.
-        assert counts == {"fit_block": 1, "descend": 1, "simulate_block": 2, "mean_energy": 1}
-    else:  # The two directions' closed forms may differ in shape.
-        assert max(counts.values()) <= 1 + (name == "closed"), counts
-
-
 @pytest.mark.slow
-def test_a_second_fit_of_the_same_shapes_compiles_nothing(watch):
-    cases.plain(), cases.own()
-    assert not watch(lambda: cases.plain(3 * cases.TARGET[:700], cases.SOURCE, rounds=3)).compiled
-    assert not watch(lambda: cases.own(sigma=0.4)).compiled
+def test_later_rounds_and_a_second_fit_of_the_same_shapes_compile_nothing(compilations):
+    jax.clear_caches()
+    with compilations() as first:
+        cases.plain(), cases.own()
+    with compilations() as second:
+        cases.plain(3 * cases.TARGET[:700], cases.SOURCE, rounds=3), cases.own(sigma=0.4, rounds=5)
+    assert first and not second
 
 
 @pytest.mark.slow

@@ -1,7 +1,5 @@
 """`fit` on awkward data and bad input."""
 
-import contextlib
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,6 @@ import pytest
 from scipy import sparse
 
 import fsbm_sde as fsbm
-from fsbm_sde._fit import fit as fit_module
 
 from .. import cases
 from ..cases import KEY, ROWS, SOURCE, TARGET
@@ -36,7 +33,7 @@ def assert_like_target(y):
 
 
 def test_the_shared_fit_reaches_both_sides(fitted):
-    model, history, *_ = fitted("plain")
+    model, history = fitted("plain")
     ends, starts = cases.samples(model)
     assert_like_target(ends)
     np.testing.assert_allclose([starts.mean(0), starts.std(0)], [[0, 0], [1, 1]], atol=0.12)
@@ -55,15 +52,15 @@ def test_init_and_step_equal_fit_and_change_nothing(model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["remainder", "routed"])
-def test_directions_that_train_side_by_side_equal_those_in_turn(monkeypatch, name):
-    ahead, run_round = [], fit_module.run_round
-    monkeypatch.setattr(
-        fit_module, "run_round", lambda state, k: ahead.append(k) or run_round(state, k)
-    )
-    together, _ = cases.FITS[name]()
-    assert ahead == [1]
-    monkeypatch.setattr(fit_module, "_working_ahead", lambda _: contextlib.nullcontext(fsbm.step))
-    np.testing.assert_array_equal(cases.samples(cases.FITS[name]()[0]), cases.samples(together))
+def test_directions_that_need_not_wait_for_each_other_equal_those_in_turn(
+    fitted, monkeypatch, name
+):
+    def in_turn(*data, progress, **options):
+        return fsbm.step(fsbm.step(fsbm.init(*data, **options))[0])[0].model
+
+    expected = cases.samples(fitted(name).model)
+    monkeypatch.setattr(fsbm, "fit", in_turn)
+    np.testing.assert_array_equal(cases.samples(cases.FITS[name]()), expected)
 
 
 def test_frames_sparse_matrices_and_old_keys_give_the_same_fit(model):
@@ -75,13 +72,15 @@ def test_frames_sparse_matrices_and_old_keys_give_the_same_fit(model):
 
 
 def test_an_old_key_is_accepted_whatever_the_default_kind():
+    def paired(key):
+        return fsbm.transport_pairs(SOURCE[:99], TARGET[:99], 9, key=key).paths
+
     old = jr.PRNGKey(0)
     with jax.default_prng_impl("rbg"):
-        wide = jr.PRNGKey(0)
-        states = [fsbm.init(SOURCE[:9], TARGET[:9], key=key) for key in (wide, jr.key(0))]
-        same = fsbm.init(SOURCE[:9], TARGET[:9], key=old)
-    assert wide.shape == (4,) and states[0]._plan.seed == states[1]._plan.seed
-    assert same._plan.seed == fsbm.init(SOURCE[:9], TARGET[:9], key=KEY)._plan.seed
+        assert jr.PRNGKey(0).shape == (4,)
+        np.testing.assert_array_equal(paired(jr.PRNGKey(0)), paired(jr.key(0)))
+        same = paired(old)
+    np.testing.assert_array_equal(same, paired(KEY))
 
 
 @pytest.mark.slow
@@ -227,10 +226,9 @@ def spoiled(value):
     ],
 )
 @pytest.mark.usefixtures("unchecked")
-def test_bad_input_is_refused_before_training(monkeypatch, arguments, message):
-    monkeypatch.setattr(fit_module, "step", lambda state: pytest.fail("Training began."))
+def test_bad_input_is_refused_before_training(arguments, message):
     with pytest.raises(ValueError, match=message):
-        cases.plain(**arguments)
+        fsbm.init(**{"source": SOURCE, "target": TARGET, "key": KEY, "steps": 300} | arguments)
 
 
 @pytest.mark.usefixtures("unchecked")

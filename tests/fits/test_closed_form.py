@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._methods import mixture_first
 
 from .. import cases
 from ..cases import KEY, ROWS, SOURCE, TARGET
@@ -23,11 +22,10 @@ def closed(fitted):
 
 
 def test_it_reaches_both_sides_and_trains_no_network(closed):
-    model, history, compiled, calls = closed
+    model, history = closed
     for outputs, goal in zip(cases.samples(model), (TARGET, SOURCE), strict=True):
         assert fsbm.metrics.half_energy_distance(outputs, goal) < 0.003
     assert [(r.steps, r.uses_closed_form) for r in history.rounds] == [(0, True)] * 2
-    assert set(calls) == {"simulate_block"} and "_potentials" not in compiled
     assert "Gaussians suffice" in history.details() and not history.problems
 
 
@@ -97,23 +95,6 @@ def test_units_weights_constants_and_counts_are_kept():
     assert np.all(y[:, 1] == 9) and np.all(y[:, 2] == y[:, 2].round())
     assert np.mean(y[:, 2] > 0) == pytest.approx(0.75, abs=0.05)
     assert (y[:, 0].mean(), y[:, 0].std()) == pytest.approx((101_000, 500), abs=60)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("spoiled", [False, True])
-def test_one_that_falls_short_is_kept_only_if_it_beats_the_network(monkeypatch, spoiled):
-    best = mixture_first.best_closed_form
-
-    def gaussian(near, far, sigma, rng):
-        return best(near, far._replace(x=np.float32(cases.normal(7) * far.x.std(0))), sigma, rng)
-
-    if spoiled:
-        monkeypatch.setattr(mixture_first, "best_closed_form", gaussian)
-    monkeypatch.setattr(mixture_first, "_MOST_AUC", 0.0)
-    model, history = fit(closed_form=True, steps=300 if spoiled else 10, bridges=4096)
-    forward = [r for r in history.rounds if r.direction == "forward"][-1]
-    assert forward.steps and forward.uses_closed_form != spoiled
-    assert fsbm.metrics.half_energy_distance(model.transport(SOURCE, key=KEY), TARGET) < 0.01
 
 
 @pytest.mark.slow

@@ -8,10 +8,6 @@ import polars as pl
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._arrays.random import weighted_draws
-from fsbm_sde._data.groups import matched_clusters, same_mix
-from fsbm_sde._defaults.conditions import Conditions
-from fsbm_sde._stats.smoothing_spline import SmoothingSpline
 
 from .. import cases
 
@@ -24,12 +20,6 @@ PAIRS = fsbm.Keypoints.from_indices(X, Y, [0, 1, 2], [0, 1, 3])
 
 def fit(source, target, keypoints=None, **options):
     return fsbm.fit(source, target, keypoints, key=KEY, progress=False, **options)
-
-
-def coupled(source=X, target=Y, keypoints=None, **options):
-    return fsbm.init(
-        source, target, keypoints, key=KEY, closed_form=False, **options
-    )._plan.coupling
 
 
 @pytest.mark.parametrize(
@@ -60,71 +50,57 @@ def coupled(source=X, target=Y, keypoints=None, **options):
 @pytest.mark.filterwarnings("ignore:.*far from every keypoint")
 def test_bad_input_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        coupled(**options)
+        fsbm.init(**{"source": X, "target": Y, "key": KEY, "closed_form": False} | options)
 
 
-def test_draws_follow_the_weights_give_or_take_one():
-    weights = np.r_[0, np.random.default_rng(0).exponential(size=48), 0]
-    counts = np.bincount(weighted_draws(np.random.default_rng(1), 50, 700, weights), minlength=50)
-    assert np.abs(counts - 700 * weights / weights.sum()).max() < 1 and counts[[0, -1]].sum() == 0
-
-
-def test_equal_weights_are_none_and_rows_of_no_weight_are_dropped():
+def test_equal_weights_are_none_and_rows_of_no_weight_are_dropped(model):
     padded, weights = np.vstack([X, [[1e6, 1e6]]]), np.r_[3 * ONES, 0]
-    np.testing.assert_equal(coupled(weights=(3 * ONES, ONES)), coupled())
-    state = fsbm.init(padded, Y, key=KEY, weights=(weights, None), closed_form=False)
-    assert len(state._plan.problem.initial.rows) == ROWS and state.history.settings["sigma"] < 1
+    equal, _ = cases.plain(weights=(3 * ONES, ONES))
+    np.testing.assert_array_equal(cases.samples(equal), cases.samples(model))
+    other, _ = cases.plain(padded, weights=(weights, None))
+    assert other.sigma == pytest.approx(model.sigma) and np.abs(cases.samples(other)).max() < 6
 
 
 @pytest.mark.slow
-def test_pairs_stay_within_their_label_even_between_equal_rows():
-    labels = np.where(np.arange(ROWS) < 100, "a", "b")
-    i, j = coupled(conditions=(LETTERS, labels))
-    assert np.all(LETTERS[i] == labels[j]) and len(set(i)) == len(set(j)) == ROWS
+def test_rows_are_paired_within_their_label_even_if_they_are_equal():
+    labels, target = np.where(np.arange(ROWS) < 100, "a", "b"), X + np.c_[np.arange(ROWS) < 100] * 9
+    model, _ = cases.brief(X, target, conditions=(LETTERS, labels))
+    assert np.all((model.transport(X, condition=LETTERS, key=KEY).sum(1) > 9) == (LETTERS == "a"))
     twins = np.vstack([Y[:1], Y[:-1]])  # Rows 0 and 1 are equal, but for their labels.
-    pair = fsbm.Keypoints.from_indices(X, twins, [0], [0])
-    state = fsbm.init(X, twins, pair, key=KEY, conditions=(LETTERS, LETTERS))
-    assert state._plan.problem.terminal.known.tolist() == [0]
+    for row in (0, 1):
+        pair = fsbm.Keypoints.from_indices(X, twins, [row], [row])
+        state = fsbm.init(X, twins, pair, key=KEY, conditions=(LETTERS, LETTERS))
+        assert state.history.settings["drift"] == "remainder"
 
 
 def test_numbers_beyond_the_other_side_are_a_problem():
     doses = np.arange(ROWS) % 4.0
-    state = fsbm.init(X, Y, key=KEY, conditions=(doses, doses % 3))
-    assert str(state._plan.symptoms[0]).startswith("25% of the source has conditions beyond")
+    history = cases.brief(X, Y, conditions=(doses, doses % 3))[1]
+    assert "25% of the source has conditions beyond" in history.details()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fsbm_sde.ExtrapolationWarning")
 def test_frames_mix_labels_and_numbers_and_go_by_name():
-    table = {"batch": LETTERS, "dose": X[:, 0]}
+    table = {"batch": LETTERS, "dose": Y[:, 0]}
     frames = [pd.DataFrame(table).astype({"batch": "category"}), pl.DataFrame(table)[::-1, ::-1]]
-    encoding, sets, _ = Conditions.read(frames, {"source": X, "target": Y})
-    np.testing.assert_array_equal(sets[0], sets[1][::-1])
-    assert encoding.describe(encoding({"dose": 0.5, "batch": "b"}, 3)[2]) == "('b', 0.5)"
+    target = (X + np.c_[9 * (LETTERS == "b"), 5 * Y[:, 0]])[::-1]
+    model, _ = cases.brief(X, target, conditions=frames)
+    outputs = model.transport(X, condition={"dose": 0.5, "batch": "b"}, key=KEY)
+    np.testing.assert_allclose(outputs.mean(0), [9, 2.5], atol=0.3)
     with pytest.raises(ValueError, match="'z', which the fit never saw"):
-        encoding({"dose": 0.5, "batch": "z"}, 1)
+        model.transport(X, condition={"dose": 0.5, "batch": "z"}, key=KEY)
     with pytest.warns(UserWarning, match="holds 50, but the fit saw only"):
-        encoding({"dose": 50.0, "batch": "a"}, 1)
+        model.transport(X, condition={"dose": 50.0, "batch": "a"}, key=KEY)
 
 
-@pytest.mark.parametrize(("effect", "is_logarithmic"), [(np.log, True), (lambda d: d / 20, False)])
-def test_the_data_say_whether_doses_act_by_their_logarithm(effect, is_logarithmic):
+@pytest.mark.parametrize("effect", [np.log, lambda d: d / 20], ids=["logarithm", "linear"])
+def test_the_data_say_whether_doses_act_by_their_logarithm(effect):
     doses = 10.0 ** (np.arange(ROWS) % 5 - 2)
-    sides = {"source": X, "target": X + effect(doses)[:, None]}
-    encoding = Conditions.read([None, doses], sides).encoding
-    assert (encoding.parts[0].knee is not None) == is_logarithmic
-
-
-def test_a_smooth_map_interpolates_a_curve_and_flattens_noise():
-    x, between = (np.arange(ROWS) % 5.0)[:, None], np.array([[1.5], [2.5]])
-    curve = SmoothingSpline.fit(x, np.sin(x) + 0.1 * X[:, :1], np.array([True]))
-    np.testing.assert_allclose(curve(between), np.sin(between), atol=0.03)
-    noise = SmoothingSpline.fit(X[:, :1], X[:, 1:], np.array([True]))
-    assert np.abs(noise(between)).max() < 0.1
-
-
-def test_two_lists_are_thinned_to_one_mix():
-    near, far = np.array([0, 0, 0, 1, 2, 2]), np.array([2, 1, 1, 0, 0])
-    ours, theirs = same_mix(near, far, 10)
-    assert near[ours].tolist() == far[theirs].tolist() and sorted(near[ours]) == [0, 0, 1, 2]
+    model, _ = cases.brief(X / 9, X / 9 + effect(doses)[:, None], conditions=(None, doses))
+    for dose in (0.3, 40.0):
+        outputs = model.transport(X / 9, condition=dose, key=KEY)
+        np.testing.assert_allclose(outputs.mean(0), effect(dose), atol=0.25)
 
 
 def blobs(shares, seed):
@@ -132,10 +108,11 @@ def blobs(shares, seed):
     return 0.4 * cases.normal(seed) + np.array([[0, 0], [4, 0], [0, 4]])[kinds], kinds
 
 
+@pytest.mark.slow
 def test_clusters_are_matched_across_any_shift():
-    (x, before), (y, after) = blobs([0.7, 0.2, 0.1], 0), blobs([0.1, 0.3, 0.6], 1)
-    near, far = matched_clusters((x, y + 50), (None, None))
-    assert len(set(zip(np.r_[near, far], np.r_[before, after], strict=True))) == 3
+    (x, before), (y, _) = blobs([0.7, 0.2, 0.1], 0), blobs([0.1, 0.3, 0.6], 1)
+    outputs = fit(x, y + 50, shares="source", steps=600)[0].transport(x, key=KEY) - 50
+    assert np.mean((np.asarray(outputs) > 2) @ [1, 2] == before) > 0.98
 
 
 @pytest.mark.slow

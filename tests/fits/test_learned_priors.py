@@ -35,7 +35,8 @@ def test_keypoints_that_the_prior_explains_leave_its_bridge_alone(duffing, kind)
     if kind == "pairs":
         keypoints = fsbm.Keypoints.from_pairs(routes[:, 0], routes[:, -1])
     state = fsbm.init(source, target, keypoints, key=KEY, prior=oscillator, sigma=SIGMA)
-    assert state._plan.problem.control.keypoints is None
+    alone = fsbm.init(source, target, key=KEY, prior=oscillator, sigma=SIGMA)
+    assert state.history.settings == alone.history.settings
     assert "the prior" in state.history.reasons["keypoints"]
 
 

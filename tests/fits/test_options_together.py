@@ -1,48 +1,27 @@
-"""Every two of the options that change the problem both take effect, or are refused by name."""
+"""Every two of the options that change the problem both take effect, or are refused by name.
+
+Each option acts on a column of its own, so that its effect shows in the paths whatever the other.
+"""
 
 import itertools
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._series import fit as series_fit
 
-from ..cases import KEY
+from ..cases import KEY, brief
 
-ROWS, SIGMAS = 300, np.array([0.3, 0.6])
-NOISE = 0.4 * np.random.default_rng(0).normal(size=(3, ROWS, 2))
-# Two clusters, whose shares go from 80/20 to 20/80. Labels and weights are unrelated to them.
-IS_UPPER = np.arange(ROWS) % 10 < np.array([[2], [8]])
-SOURCE, TARGET = NOISE[:2] + np.stack([0 * IS_UPPER + [[0], [3]], 8 * IS_UPPER], axis=2)
-LABELS, IS_HEAVY = np.arange(ROWS) // 10 % 2, np.arange(ROWS) // 20 % 3 == 0
-PAIRED = np.flatnonzero(IS_UPPER[0] == IS_UPPER[1])[:24]
-TARGET[PAIRED] = SOURCE[PAIRED] * [-1, 1] + [3, 0] + 0.1 * NOISE[2, PAIRED]
-ROUTES = np.linspace(SOURCE[PAIRED], TARGET[PAIRED], 5, axis=1)
-
-
-def wind(t, x):
-    return jnp.array([0.0, 2.0]) + 0 * x
-
-
-def toll(t, x):
-    return 3 * x[1]
-
-
-OPTIONS = {
-    "pairs": {"keypoints": fsbm.Keypoints.from_indices(SOURCE, TARGET, PAIRED, PAIRED)},
-    "routes": {"keypoints": fsbm.Keypoints.from_paths(ROUTES)},
-    "prior": {"prior": wind},
-    "costs": {"costs": toll},
-    "sigma": {"sigma": SIGMAS},
-    "duration": {"duration": 4.0},
-    "weights": {"weights": (1 + 3.0 * IS_HEAVY, None)},
-    "conditions": {"conditions": (LABELS, LABELS)},
-    "shares": {"shares": "source"},
-    "periods": {"periods": [600, None]},
-    "snapshots": {},
-}
+ROWS, TS = 600, np.linspace(0, 1, 9)
+MIRRORED, CLUSTERED, ARCHED, LIFTED, TOLLED, WEIGHED, LABELLED, ANGLE = range(8)
+AXES, SIGMAS = np.eye(8, dtype=np.float32), np.array([0.2, 0.4, 0.2, 0.2, 0.2, 0.2, 0.2, 0.2])
+# Two clusters, whose shares go from 80/20 to 20/80. Labels are unrelated to them.
+IS_UPPER, LABELS = np.arange(ROWS) % 10 < np.array([[2], [8]]), np.arange(ROWS) // 10 % 2
+PAIRED = np.flatnonzero(IS_UPPER[0] == IS_UPPER[1])[:40]
+NAMES = ["pairs", "routes", "prior", "costs", "sigma", "duration", "weights", "conditions"]
+NAMES += ["shares", "periods", "snapshots"]
 REFUSED = {
     ("routes", "conditions"): "Routes .* cannot join `conditions`",
     ("routes", "shares"): '`shares="source"` cannot serve routes',
@@ -50,108 +29,148 @@ REFUSED = {
 }
 
 
-def first_state(names, monkeypatch):
-    options = {"key": KEY, "spline_steps": 2} | OPTIONS[names[0]] | OPTIONS[names[1]]
+def length_of(names):
+    return 4.0 if {"duration", "snapshots"} & {*names} else 1.0
+
+
+def problem(names):
+    """The two sides, and the options. The data differ only where an option needs them to."""
+    noise, length = 0.4 * np.random.default_rng(0).normal(size=(3, ROWS, 8)), length_of(names)
+    source, target = noise[:2] + ("shares" in names) * 8 * IS_UPPER[..., None] * AXES[CLUSTERED]
+    if "conditions" in names:  # The labels swap places.
+        source[:, LABELLED] += 3 * LABELS
+        target[:, LABELLED] += 3 - 3 * LABELS
+    partners = source[PAIRED] * (1 - 2 * AXES[MIRRORED]) + 0.1 * noise[2, PAIRED]
+    partners[:, LABELLED] += ("conditions" in names) * (3 - 6 * LABELS[PAIRED])
+    target[PAIRED] = partners if "pairs" in names else target[PAIRED]
+    if "periods" in names:  # The short way from −18 to 18 passes the seam at ±20.
+        source[:, ANGLE] -= 18
+        target[:, ANGLE] += 18
+    arch = 2 * np.sin(np.pi * TS)[:, None] * (AXES[ARCHED] + ("prior" in names) * AXES[LIFTED])
+    sag = ("costs" in names) * 8 * (TS * (1 - TS))[:, None] * AXES[TOLLED]
+    far = target[PAIRED] - ("periods" in names) * 40 * AXES[ANGLE]
+    routes = np.linspace(source[PAIRED], far, len(TS), axis=1) + arch - sag
+    options = {
+        "pairs": {"keypoints": fsbm.Keypoints.from_indices(source, target, PAIRED, PAIRED)},
+        "routes": {"keypoints": fsbm.Keypoints.from_paths(list(routes), [length * TS] * 40)},
+        "prior": {"prior": Tide(np.float32(length))},
+        "costs": {"costs": Toll(np.float32(length))},
+        "sigma": {"sigma": SIGMAS},
+        "duration": {"duration": length},
+        "weights": {"weights": (None, np.exp(target[:, WEIGHED] / 0.4))},
+        "conditions": {"conditions": (LABELS, LABELS)},
+        "shares": {"shares": "source"},
+        "periods": {"periods": [None] * 7 + [40]},
+        "snapshots": {},
+    }
+    return source, target, options[names[0]] | options[names[1]]
+
+
+class Tide(fsbm.AbstractPrior):
+    """It lifts its column by 2, and sets it down again."""
+
+    length: np.ndarray
+
+    def __call__(self, t, x):
+        return 2 * jnp.pi / self.length * jnp.cos(jnp.pi * t / self.length) * AXES[LIFTED]
+
+
+class Toll(fsbm.AbstractStateCost):
+    """It makes its column sag by 2."""
+
+    length: np.ndarray
+
+    def __call__(self, t, x, crowd):
+        return 16 * x[TOLLED] / self.length**2
+
+
+def fit(names):
+    source, target, options = problem(names)
     if "snapshots" not in names:
-        return fsbm.init(SOURCE, TARGET, **options)
-
-    def stop(states, *_):
-        raise StopIteration(states[0])
-
-    monkeypatch.setattr(series_fit, "run_rounds", stop)
-    with pytest.raises(StopIteration) as caught:
-        fsbm.fit_snapshots([SOURCE, TARGET], [0, 1], **options)
-    return caught.value.value
+        return source, *brief(source, target, steps=100, **options)
+    sizes = {"key": KEY, "steps": 100, "bridges": 1024, "rounds": 2, "progress": False}
+    with warnings.catch_warnings(action="ignore", category=fsbm.FitWarning):
+        return source, *fsbm.fit_snapshots([source, target], [0, 4], **sizes, **options)
 
 
-def assert_takes_effect(name, state, names=()):
-    plan, t, x = state._plan, np.float32(0.5), np.ones(2, np.float32)
-    problem, units, (i, j) = plan.problem.control, plan.units.lengths, plan.coupling or ([], [])
-    length = state.model.duration or 1
+def assert_takes_effect(name, names, model, paths):
+    start, middle, end = paths[:, 0], paths[:, 1], paths[:, 2]
     match name:
-        case "duration":
-            np.testing.assert_allclose(problem.sigma * units, 2 * state.model.sigma, rtol=1e-5)
-        case "pairs":  # They mirror the first column, which no plain bridge would.
-            assert np.corrcoef(SOURCE[i, 0], TARGET[j, 0])[0, 1] < -0.5
-        case "routes" if "snapshots" in names:  # They are tracks, with sightings on the way.
-            assert type(state._plan.problem.control.prior) is not fsbm.Brownian
+        case "pairs":  # They mirror a column, which no plain bridge would.
+            assert np.corrcoef(start[:, MIRRORED], end[:, MIRRORED])[0, 1] < -0.5
         case "routes":
-            assert problem.objective.neighbours == 1
-            np.testing.assert_allclose(problem.keypoints.target * units, ROUTES[:, -1], atol=1e-5)
+            assert middle[:, ARCHED].mean() == pytest.approx(2, abs=0.5)
         case "prior":
-            np.testing.assert_allclose(
-                problem.prior(t, x / units) * units, [0, 2 * length], rtol=1e-5
-            )
+            assert middle[:, LIFTED].mean() == pytest.approx(2, abs=0.5)
         case "costs":
-            crowd = fsbm.Crowd(x, x[None], x[None])
-            assert problem.costs[0](t, x / units, crowd) == pytest.approx(3 * length**2)
+            assert middle[:, TOLLED].mean() == pytest.approx(-2, abs=0.5)
         case "sigma":
-            np.testing.assert_allclose(state.model.sigma, SIGMAS, rtol=1e-5)
-        case "weights":
-            starts = i if len(i) else plan.problem.initial.draw(np.random.default_rng(0), 4096)
-            assert (
-                IS_HEAVY[starts].mean() > 0.5
-            )  # A third of the rows, and two thirds of the weight.
+            np.testing.assert_allclose(np.ravel(model.sigma), SIGMAS, rtol=1e-5)
+            shakes = np.std(paths[:, 3] - middle, axis=0) / (length_of(names) / 1000) ** 0.5
+            np.testing.assert_allclose(shakes[:2], SIGMAS[:2], rtol=0.2)
+        case "duration" | "snapshots":
+            assert model.grid()[-1] == 4 if name == "duration" else model.times == (0, 4)
+        case "weights":  # They tilt a normal column by one deviation.
+            assert end[:, WEIGHED].mean() == pytest.approx(0.4, abs=0.15)
         case "conditions":
-            assert len(i) and np.array_equal(LABELS[i], LABELS[j])
+            assert np.mean((end[:, LABELLED] < 1.5) == LABELS) > 0.97
         case "shares":
-            assert np.mean(IS_UPPER[0, i] == IS_UPPER[1, j]) > 0.97
+            assert np.mean((end[:, CLUSTERED] > 4) == IS_UPPER[0]) > 0.95
         case "periods":
-            standard = plan.units.coordinates.standard
-            np.testing.assert_allclose(standard(x + np.float32([600, 0])), standard(x), atol=1e-3)
-        case "snapshots":
-            assert state.model.sigma.shape == (2,) and not state.history.rounds
+            assert np.abs(middle[:, ANGLE]).min() > 15
 
 
-def cases():
-    for names in itertools.combinations(OPTIONS, 2):
+def combinations():
+    for names in itertools.combinations(NAMES, 2):
         if names != ("pairs", "routes"):  # One argument takes either.
-            compiles = {"prior", "costs", "routes"} & set(names) and names not in REFUSED
-            yield pytest.param(names, id="+".join(names), marks=[pytest.mark.slow] * bool(compiles))
+            marks = [pytest.mark.slow] * (names not in REFUSED)
+            yield pytest.param(names, id="+".join(names), marks=marks)
 
 
-@pytest.mark.parametrize("names", list(cases()))
-def test_both_take_effect_or_are_refused(names, monkeypatch):
+@pytest.mark.parametrize("names", list(combinations()))
+def test_both_take_effect_or_are_refused(names):
     if names in REFUSED:
         with pytest.raises(ValueError, match=REFUSED[names]):
-            first_state(names, monkeypatch)
+            fit(names)
         return
-    state = first_state(names, monkeypatch)
+    source, model, _ = fit(names)
+    ts, condition = length_of(names) * np.array([0, 0.5, 1, 0.501]), None
+    if "conditions" in names:
+        condition = LABELS
+    paths = np.asarray(model.trajectories(source, ts, key=KEY, condition=condition))
     for name in names:
-        assert_takes_effect(name, state, names)
+        assert_takes_effect(name, names, model, paths)
+
+
+SOURCE, TARGET, _ = problem(("shares", "shares"))
 
 
 @pytest.mark.slow
-def test_no_sample_changes_cluster_under_unrelated_labels():
-    options = OPTIONS["conditions"] | OPTIONS["shares"]
-    model, _ = fsbm.fit(SOURCE, TARGET, key=KEY, progress=False, **options)
-    outputs = model.transport(SOURCE, key=KEY, condition=LABELS)
-    assert np.mean((outputs[:, 1] > 4) != IS_UPPER[0]) < 0.01
-
-
 @pytest.mark.parametrize("labels", [IS_UPPER, 2 * [np.arange(ROWS) // 30], 2 * [LABELS * 0.5]])
 def test_shares_hold_beside_labels_that_name_the_clusters_or_have_few_rows_or_are_numbers(labels):
-    state = fsbm.init(SOURCE, TARGET, key=KEY, conditions=tuple(labels), shares="source")
-    assert_takes_effect("shares", state)
+    model, _ = brief(SOURCE, TARGET, steps=100, conditions=tuple(labels), shares="source")
+    ends = model.transport(SOURCE, key=KEY, condition=labels[0])
+    assert np.mean((ends[:, CLUSTERED] > 4) == IS_UPPER[0]) > 0.97
 
 
 @pytest.mark.parametrize("weight", [1e-12, 1e-5])
 def test_far_rows_of_little_weight_do_not_set_the_noise(weight):
     def sigma(weight):
-        source, weights = np.vstack([SOURCE, 500 * NOISE[2]]), np.repeat([1, weight], ROWS)
-        return fsbm.init(source, TARGET, key=KEY, weights=(weights, None)).model.sigma
+        source, weights = np.vstack([SOURCE, 500 * TARGET]), np.repeat([1, weight], ROWS)
+        options = {"weights": (weights, None), "closed_form": False}
+        return fsbm.init(source[:, [0, 2]], TARGET[:, [0, 2]], key=KEY, **options).model.sigma
 
     np.testing.assert_allclose(sigma(weight), sigma(0), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_paired_row_without_a_label_takes_each_of_its_partners():
-    target = SOURCE + np.outer(1 + LABELS, [5, 0])
+    source = SOURCE[:, :2]
+    target = source + np.outer(1 + LABELS, [5, 0])
     i, j = np.r_[np.arange(40), 0], np.r_[np.arange(40), 10]  # Row 0 is a control for both labels.
-    starts = SOURCE[i] + 1e-3 * (np.arange(41) == 5)[:, None]  # Pair 5 starts at a new point.
+    starts = source[i] + 1e-3 * (np.arange(41) == 5)[:, None]  # Pair 5 starts at a new point.
     pairs = fsbm.Keypoints.from_pairs(starts, target[j])
-    options = {"conditions": (None, LABELS), "trust_pairs": True}
-    problem = fsbm.init(SOURCE, target, pairs, key=KEY, **options)._plan.problem
-    near, far = (side.conditions[side.known] for side in (problem.initial, problem.terminal))
-    np.testing.assert_array_equal(near, far)
-    np.testing.assert_array_equal(far.argmax(1), LABELS[j])
-    np.testing.assert_allclose(problem.initial.rows[problem.initial.known], starts, atol=1e-5)
+    model, _ = brief(source, target, pairs, conditions=(None, LABELS), trust_pairs=True)
+    for label in (0, 1):
+        moves = model.predict(starts, key=KEY, condition=label) - starts
+        np.testing.assert_allclose(moves.mean(0), [5 + 5 * label, 0], atol=0.2)

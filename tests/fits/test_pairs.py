@@ -140,9 +140,8 @@ def test_useless_pairs_give_the_fit_without_them_and_are_reported(model):
 
 
 def test_useless_pairs_are_kept_if_trusted():
-    state = fsbm.init(cases.SOURCE, cases.TARGET, SHUFFLED, key=KEY, trust_pairs=True)
-    assert state.history.settings["drift"] == "remainder"
-    assert "a guess" in str(state._plan.symptoms[0])
+    _, history = cases.brief(cases.SOURCE, cases.TARGET, SHUFFLED, trust_pairs=True)
+    assert history.settings["drift"] == "remainder" and "a guess" in history.details()
     with pytest.raises(ValueError, match="`trust_pairs` needs pairs"):
         fsbm.init(cases.SOURCE, cases.TARGET, key=KEY, trust_pairs=True)
 

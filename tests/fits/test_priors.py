@@ -3,10 +3,9 @@
 import jax.random as jr
 import numpy as np
 import pytest
+from exact.mild import Gaussian, LinearBridge, pairing_error
 
 import fsbm_sde as fsbm
-
-from ..exact_bridges import Gaussian, GridBridge, LinearBridge, pairing_error
 
 pytestmark = pytest.mark.slow
 
@@ -56,55 +55,3 @@ def test_a_poor_start_gets_more_rounds_and_a_fit_that_stops_short_says_so():
     model, history = fit(ROUND, **options)
     assert 2 < len(history.rounds) < 10 and history.rounds[-1].energy < history.rounds[0].energy
     assert error(model, LinearBridge(ROUND, 1.0, TURN), "forward") < 0.02
-
-
-@both_ways
-def test_a_prior_that_mixes_many_coordinates(mixed, direction):
-    assert error(*mixed, direction) < 0.02
-
-
-@pytest.fixture(scope="module")
-def mixed():
-    matrix = np.random.default_rng(0).standard_normal((12, 12), np.float32) * 0.4
-    ends = (Gaussian.of(np.zeros(12), 0.8), Gaussian.of(np.ones(12), 1.2))
-    model, _ = fit(ends, sigma=0.5, prior=lambda t, x: matrix @ x)
-    return model, LinearBridge(ends, 0.5, matrix)
-
-
-def test_the_population_waits_in_both_wells_unless_the_spline_stands_alone():
-    def wells(t, x):
-        return 8 * x * (1 - x**2)
-
-    ends = (Gaussian.of([-1], 0.2), Gaussian.of([1], 0.2))
-    rng = np.random.default_rng(1)
-    truth = GridBridge(ends, 0.7, [(-2.2, 2.2)], wells, steps=512).middle(8192, rng)
-
-    def middle_error(**options):
-        model, _ = fit(ends, sigma=0.7, prior=wells, steps=1500, **options)
-        middle = model.trajectories(ends[0].draw(8192, rng), [0.5], key=KEY)
-        return np.mean((np.sort(middle, None) - np.sort(truth, None)) ** 2) / truth.var()
-
-    assert middle_error() < 0.02
-    with pytest.warns(fsbm.FitWarning, match="from the true bridge"):
-        assert middle_error(exact_bridges=False) > 0.02
-
-
-@pytest.mark.filterwarnings("ignore:The pairing has not settled")
-def test_a_hold_keeps_a_live_population_on_target_and_costs_energy():
-    task, keys = fsbm.tasks.opinions(30), jr.split(KEY, 12)
-    options = {"sigma": task.sigma, "prior": task.prior, "rounds": 2, "exact_bridges": False}
-    options |= SMALL | {"steps": 100, "bridges": 2048, "spline_steps": 10}
-    options["coupling"] = fsbm.IndependentCoupling()
-
-    def widest(model):
-        ends = (model.transport(task.source(k, 512), key=k, live=True) for k in keys[2:])
-        return np.mean([np.linalg.eigvalsh(np.cov(y, rowvar=False))[-1] for y in ends])
-
-    sides = (task.source(keys[0], 4096), task.target(keys[1], 4096))
-    (held, record), (free, free_record) = (
-        fsbm.fit(*sides, allow_hold=allowed, **options) for allowed in (True, False)
-    )
-    of_a_sample = task.target_variance * (1 + (30 / 512) ** 0.5) ** 2
-    assert widest(held) < 1.1 * of_a_sample and widest(free) > 1.3 * of_a_sample
-    assert record.rounds[0].energy > free_record.rounds[0].energy
-    assert "512 live particles would miss" in record.reasons["hold"]

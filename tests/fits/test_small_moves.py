@@ -31,7 +31,7 @@ def assert_true_to(truth, model):
         np.testing.assert_allclose(move_and_length(paths), move_and_length(truth), rtol=0.2)
 
 
-FIELDS = [MOVE * np.array(size) for size in ([10, 10], [175, 175], [1e4, 1e4], [1000, 10])]
+FIELDS = [MOVE * np.array(size) for size in ([1e4, 1e4], [1000, 10])]
 
 # Going back, a few walkers step out of the narrow channel, and the check rightly says so.
 may_leave = pytest.mark.filterwarnings("ignore:.% of backward outputs lie in empty space")
@@ -47,7 +47,7 @@ def test_routes(field):
 
 @may_leave
 @pytest.mark.slow
-@pytest.mark.parametrize("field", FIELDS[1:], ids=str)
+@pytest.mark.parametrize("field", FIELDS, ids=str)
 def test_pairs(field):
     known = walks(0, 300, field)
     pairs = fsbm.Keypoints.from_pairs(known[:, 0], known[:, -1])

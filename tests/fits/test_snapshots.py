@@ -13,13 +13,6 @@ import pandas as pd
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._defaults.options import Request
-from fsbm_sde._fit import fit as fitting
-from fsbm_sde._fit.checkpoint import Checkpoint
-from fsbm_sde._series.bending import Run
-from fsbm_sde._series.inputs import Series
-from fsbm_sde._series.legs import first_legs
-from fsbm_sde._series.report import errors_that_add_up
 
 from .. import cases
 
@@ -44,8 +37,8 @@ def circle(times=TIMES, **options):
 
 
 @pytest.fixture(scope="module")
-def round_trip(watch, checkpoints):
-    return watch(lambda: circle(checkpoint=checkpoints / "circle"))
+def round_trip(checkpoints):
+    return cases.Fitted(*circle(checkpoint=checkpoints / "circle"))
 
 
 def test_paths_meet_every_snapshot_and_bend_between_them(round_trip):
@@ -78,9 +71,15 @@ def test_each_leg_has_its_own_noise_at_the_users_sigma(round_trip):
     assert model.sigma == pytest.approx(0.1) and model.columns == ("x", "y")
 
 
-def test_nothing_compiles_again_for_each_leg(round_trip):
-    assert all(round_trip.compiled[loop] <= 1 for loop in ("descend", "simulate_block"))
-    assert "descend" in round_trip.calls and "_potentials" not in round_trip.compiled
+def test_further_legs_compile_nothing(compilations):
+    def series(count):
+        sets = [centre(t) + 0.3 * cases.normal(t, 400 + 7 * t) for t in range(count)]
+        return fit(sets, range(count), sigma=0.1, steps=100, bridges=2048)
+
+    series(3)
+    with compilations() as compiled:
+        series(6)
+    assert not compiled
 
 
 def test_the_report_and_the_plots_cover_every_leg(round_trip):
@@ -119,29 +118,11 @@ def test_bad_calls_are_refused(round_trip, call, message):
         call(round_trip.model)
 
 
-def test_errors_that_add_up_are_reported():
-    rng, sets = np.random.default_rng(0), [cases.normal(seed) for seed in range(3)]
-    series = Series.read(sets, [0, 1, 2], Request(**{"bridges": 256}), rng)
-    states = first_legs(series, np.zeros((0, 3, 2)), Checkpoint(None), None, rng).states
-    for factor, count in ((1.0, 0), (0.8, 1)):
-        runs = [Run(X, factor * cases.normal(7), None)] * 2
-        assert len(list(errors_that_add_up(series, states, runs))) == count
-
-
 @pytest.mark.slow
-def test_an_interrupted_fit_resumes_to_the_same_model(round_trip, tmp_path, monkeypatch):
-    step, calls, side_by_side = fitting.step, [], min(fitting.cores(), 4)
-
-    def fails_later(state):
-        calls.append(state)
-        if len(calls) > side_by_side:
-            raise KeyboardInterrupt
-        return step(state)
-
-    with monkeypatch.context() as patch, pytest.raises(fsbm.FitInterrupted) as caught:
-        patch.setattr(fitting, "step", fails_later)
+def test_an_interrupted_fit_resumes_to_the_same_model(round_trip, tmp_path):
+    with cases.interrupted() as caught:
         circle(checkpoint=tmp_path / "run")
-    assert len(caught.value.history.rounds) == side_by_side
+    assert 0 < len(caught.value.history.rounds) < len(round_trip.history.rounds)
     resumed = circle(checkpoint=tmp_path / "run")[0]
     assert eqx.tree_equal(*jax.tree.map(np.asarray, (resumed, round_trip.model)))
 

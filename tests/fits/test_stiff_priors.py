@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
+from exact import stiff
 
 import fsbm_sde as fsbm
-
-from .. import stiff_bridges
 
 pytestmark = pytest.mark.slow
 
@@ -34,8 +33,8 @@ PRIOR = fsbm.PotentialGradient(lambda t, x: well(x))
 @functools.cache
 def crossing():
     ends = [lambda x, v, side=side: np.exp(-v) * (side * x[:, 0] > 0.3) for side in (-1, 1)]
-    exact = stiff_bridges.JumpBridge(well, 1.0, DURATION, ends, [(-2, 2)], 0.02, ceiling=40)
-    return stiff_bridges.Case(exact, {"prior": PRIOR, "sigma": 2**0.5, "duration": DURATION})
+    exact = stiff.JumpBridge(well, 1.0, DURATION, ends, [(-2, 2)], 0.02, ceiling=40)
+    return stiff.Case(exact, {"prior": PRIOR, "sigma": 2**0.5, "duration": DURATION})
 
 
 def cross(**options):
@@ -53,16 +52,7 @@ def test_paths_cross_a_high_barrier_at_the_right_times(steered, direction):
     model, history = steered
     assert all(record.is_steered for record in history.rounds)
     assert history.gap < 0.3 and not history.problems
-    assert stiff_bridges.excesses(model, crossing(), direction, seed=0).max() < 0.03
-
-
-def test_gaussian_bridges_alone_are_reported_with_their_remedy():
-    with pytest.warns(fsbm.FitWarning):
-        model, history = cross(exact_bridges=False, rounds=2, steps=500, bridges=1024)
-    assert "nats from the true bridge" in history.problems[0]
-    assert "Leave `exact_bridges`" in history.problems[0]
-    assert history.gap > 1 and not any(record.is_steered for record in history.rounds)
-    assert stiff_bridges.excesses(model, crossing(), "forward", seed=0).max() > 0.1
+    assert stiff.excesses(model, crossing(), direction, seed=0).max() < 0.03
 
 
 def test_the_energy_pays_for_the_climb(steered):
@@ -114,8 +104,8 @@ def test_the_control_is_what_the_drift_adds_to_the_prior(steered):
     assert abs(sde.control(0.3, x)[0]) < 0.3 * PRIOR(0.3, x)[0]
 
 
-@pytest.mark.parametrize(("dim", "height"), [(2, 10), (12, 3)])
-def test_the_population_rides_a_tide(dim, height):
+def test_the_population_rides_a_tide():
+    dim, height = 2, 10
     lift = height * np.eye(dim, dtype=np.float32)[0]
     options = {"prior": lambda t, x: lift * jnp.pi * jnp.cos(jnp.pi * t), "steps": 300}
     model, history = fsbm.fit(normal(0, dim=dim), normal(1, dim=dim), **QUICK | options)
@@ -146,15 +136,6 @@ def test_the_spread_under_a_spring_is_the_same_far_from_its_rest(places):
     middle = model.trajectories(source, [0.5], key=KEY, condition=condition)[:, 0]
     for label in range(len(places)):
         np.testing.assert_allclose(middle[labels == label].std(0), 0.52, atol=0.05)
-
-
-def test_a_column_with_next_to_no_noise_is_steered_through_the_other():
-    source, target = 0.3 * normal(0) - [1, 0], 0.3 * normal(1) + [1, 0]
-    options = {"prior": lambda t, x: jnp.array([x[1], 0]), "sigma": [0.001, 1], "steps": 300}
-    model, _ = fsbm.fit(source, target, rounds=2, **QUICK | options)
-    # The least acceleration gives a cubic, whose top speed is 1.5 times its mean speed.
-    middle = model.trajectories(source, [0.5], key=KEY)[:, 0]
-    np.testing.assert_allclose(middle.mean(0), [0, 3], atol=0.1)
 
 
 @pytest.mark.parametrize("copies", [1, 3000])

@@ -9,7 +9,6 @@ from scipy.stats import wasserstein_distance
 from sklearn.datasets import load_breast_cancer
 
 import fsbm_sde as fsbm
-from fsbm_sde._stats.distances import energy_distance
 
 from ..cases import KEY, normal
 
@@ -103,7 +102,8 @@ def test_49_rows_give_new_points_as_good_as_a_shift():
     source, target, fresh, goal = draw(49), draw(49) + 1, draw(1000), draw(1000) + 1
     outputs = moved(fit(source, target)[0], fresh)
     shifted = fresh + target.mean(0) - source.mean(0)
-    assert energy_distance(outputs, goal) < 1.1 * energy_distance(shifted, goal)
+    ours, theirs = (fsbm.metrics.half_energy_distance(y, goal) for y in (outputs, shifted))
+    assert ours < 1.1 * theirs
     ours, real = (np.median(cdist(x, target).min(1)) for x in (outputs, goal))
     assert ours > 0.8 * real
 
@@ -115,8 +115,7 @@ def test_many_correlated_columns_keep_their_correlations():
     def draw(side, rows):
         return rng.normal(size=(rows, 2)) @ loadings[side] + 0.3 * rng.normal(size=(rows, 200))
 
-    model, history = fit(draw(0, 60), target := draw(1, 60))
-    assert "span" in history.reasons["network"]
+    model, _ = fit(draw(0, 60), target := draw(1, 60))
     ours, theirs = (
         np.linalg.eigvalsh(np.cov(x.T))[::-1] for x in (moved(model, draw(0, 500)), target)
     )

@@ -1,6 +1,7 @@
-"""Fits under noises that are missing in a column, vary, or turn angles, against exact bridges."""
+"""Noises that are missing in a column, vary, or turn angles. The scorecard has exact bridges."""
 
 import functools
+from pathlib import Path
 
 import diffrax
 import jax
@@ -8,23 +9,16 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
+from exact import sdes
 
 import fsbm_sde as fsbm
 
-from .. import exact_sdes
 from ..cases import KEY, normal
+from ..formats import kinds
 
 pytestmark = pytest.mark.slow
 QUICK = {"key": KEY, "progress": False, "steps": 1000, "bridges": 1024}
 MOMENTUM = fsbm.UnderdampedLangevin(temperature=0.5)
-
-
-@functools.cache
-def fitted(name):
-    case = exact_sdes.CASES[name]()
-    paths = exact_sdes.kept_paths(case, 10000)
-    sides = paths[:2000, 0], paths[2000:4000, -1]
-    return case, paths[4000:], *fsbm.fit(*sides, key=KEY, progress=False, **case.options)
 
 
 def by_diffrax(model, x, direction, channels, time):
@@ -41,68 +35,55 @@ def assert_alike(ours, truth, tolerance=0.12):
     np.testing.assert_allclose(ours.std(0), truth.std(0), rtol=tolerance)
 
 
+def kept(name, **code):
+    """A model that was fitted long ago, which spares the tests of its methods a slow fit."""
+    path = Path(kinds.__file__).with_name("e0dc314") / f"{name}.fsbm"
+    return fsbm.load(path, **kinds.own_code(name) | code)
+
+
 @pytest.mark.parametrize(
-    "name", ["underdamped", "predator-prey", "cox-ingersoll-ross", "variance-preserving", "torus"]
+    ("name", "direction"), [("guided-varying", "backward"), ("lamperti", "forward")]
 )
-def test_a_fit_follows_the_exact_bridge_in_every_way_that_it_is_used(name, tmp_path):
-    case, paths, model, history = fitted(name)
-    assert not history.problems and history.gap < 0.3
-    is_transformed = name in ("cox-ingersoll-ross", "variance-preserving")
-    assert history.rounds[-1].is_steered != is_transformed
-    for direction, side in (("forward", 0), ("backward", -1)):
-        excesses, correlation = exact_sdes.scores(model, case, paths, direction, KEY)
-        assert excesses.max() < 0.06 and correlation < 0.12, direction
-        middles = by_diffrax(model, paths[:2000, side], direction, model.dim, case.duration / 2)
-        assert_alike(case.embedded(middles), case.embedded(paths[:, 2]))
-
-    model.save(tmp_path / "model")
-    with_code = {"underdamped": ["prior"], "torus": ["prior"], "variance-preserving": []}
-    names = with_code.get(name, ["sigma"] + ["prior"] * (name == "predator-prey"))
-    loaded, x = fsbm.load(tmp_path / "model", **{n: case.options[n] for n in names}), paths[:64, 0]
-    np.testing.assert_array_equal(loaded.transport(x, key=KEY), ends := model.transport(x, key=KEY))
-    np.testing.assert_allclose(jax.jit(lambda x: model.transport(x, key=KEY))(x), ends, atol=5e-3)
-
-    if name == "underdamped":
-        _check_momentum(model, x)
-    if name == "predator-prey":
-        _check_noise_that_varies(case, model, x, tmp_path / "model")
-    if name == "cox-ingersoll-ross":
-        assert model.trajectories(paths[:, 0], np.linspace(0, 1, 50), key=KEY).min() > 0
-    if name == "torus":
-        assert np.abs(model.trajectories(x, np.linspace(0, 2, 9), key=KEY)).max() <= np.pi
-        turned = model.forward.drift(1.0, x[0] + np.float32([2 * np.pi, -4 * np.pi]))
-        np.testing.assert_allclose(turned, model.forward.drift(1.0, x[0]), atol=1e-2)
+def test_diffrax_and_jit_draw_what_the_model_does(name, direction):
+    model, x = kept(name), np.float32(np.tile(kinds.PRICES[direction == "backward"], (3, 1)))
+    middles = functools.partial(model.trajectories, ts=[0.5], key=KEY, direction=direction)
+    found = np.asarray(middles(x))
+    assert_alike(by_diffrax(model, x, direction, 2, 0.5), found[:, 0])
+    np.testing.assert_allclose(jax.jit(middles)(x), found, atol=5e-3)
+    assert found.min() > 0
 
 
-def _check_momentum(model, x):
-    for sde, starts in ((model.forward, x), (model.backward, model.transport(x, key=KEY))):
-        ts = np.linspace(0, 3, 301)
-        paths = np.asarray(model.trajectories(starts, ts, key=KEY, direction=sde.direction))
+def test_momentum_moves_an_angle_and_only_it_is_controlled():
+    model, ts = kept("guided"), np.linspace(0, 0.5, 101)
+    for sde, x in zip((model.forward, model.backward), np.float32(kinds.PRICES), strict=True):
+        paths = np.asarray(model.trajectories(x, ts, key=KEY, direction=sde.direction))
+        angles = np.unwrap(paths[..., 0], period=3)
         moved = np.trapezoid(paths[..., 1], ts)
-        np.testing.assert_allclose(paths[:, -1, 0] - paths[:, 0, 0], moved, atol=0.02)
-        control = sde.control(1.5, jnp.array([0.1, 0.8]))
-        assert abs(control[0]) < 1e-5 < abs(control[1])
-    assert_alike(
-        np.asarray(model.with_solver(diffrax.ShARK()).transport(x.repeat(16, 0), key=KEY)),
-        np.asarray(model.transport(x.repeat(16, 0), key=KEY)),
-        0.2,
-    )
-    slopes = jax.grad(lambda x: model.transport(x, key=KEY).sum())(x)
+        np.testing.assert_allclose(angles[:, -1] - angles[:, 0], moved, atol=0.02)
+        control = sde.control(0.25, x[0])
+        assert abs(control[0]) < 1e-5 < abs(control[1]) and np.ptp(paths[..., 0]) <= 3
+        turned = sde.drift(0.25, x[0] + np.float32([-6, 0]))
+        np.testing.assert_allclose(turned, sde.drift(0.25, x[0]), atol=1e-2)
+    x = np.float32(kinds.PRICES[0])
+    models = (model.with_solver(diffrax.ShARK()), model)
+    assert_alike(*(np.asarray(each.transport(x, key=KEY)) for each in models), 0.2)
+    slopes = jax.grad(lambda x: model.transport(x, key=KEY).sum())(x[:8])
     assert np.isfinite(slopes).all() and np.abs(slopes).max() > 0
 
 
-def _check_noise_that_varies(case, model, x, path):
+def test_a_noise_that_varies_needs_an_ito_solver_and_its_own_code():
+    model = kept("guided-varying")
     with pytest.raises(ValueError, match="Stratonovich"):
         model.with_solver(diffrax.Heun())
-    assert model.with_solver(diffrax.Euler()).transport(x, key=KEY).min() > 0
-    with pytest.raises(ValueError, match=r"your own sigma \(births_and_deaths\)"):
-        fsbm.load(path, prior=case.drift)
+    assert model.with_solver(diffrax.Euler()).transport(kinds.PRICES[0], key=KEY).min() > 0
+    with pytest.raises(ValueError, match=r"your own sigma \(crossed\)"):
+        kept("guided-varying", sigma=None)
     with pytest.raises(ValueError, match="`sigma` is not the one"):
-        fsbm.load(path, prior=case.drift, sigma=lambda t, x: 2 * case.noise(t, x))
+        kept("guided-varying", sigma=lambda t, x: 2 * kinds.crossed(t, x))
 
 
 def test_correlated_noise_has_its_covariance_and_the_closed_form():
-    root = np.array(exact_sdes.CORRELATED)
+    root = np.array(sdes.CORRELATED)
     model, history = fsbm.fit(normal(0, 2000), normal(1, 2000), key=KEY, sigma=root, progress=False)
     assert history.rounds[0].uses_closed_form and not history.problems
     x = normal(2, 4096)

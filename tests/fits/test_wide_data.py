@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._defaults.options import Request
-from fsbm_sde._defaults.reduction import choose_subspace
 
 from ..cases import KEY
 
@@ -22,15 +20,9 @@ def cells(spread, shift, seed):
 SOURCE, TARGET, LATER = cells(3, 0, 1), cells(6, 5, 2), cells(6, 9, 3)
 
 
-def test_the_components_are_those_above_the_noise():
-    basis = choose_subspace([SOURCE, TARGET], Request(), None, False).value.basis
-    assert basis.shape[1] == 3 and np.linalg.norm(AXES @ basis, axis=1).min() > 0.98
-
-
 def test_sides_that_differ_in_every_direction_keep_their_columns():
     noisier = TARGET + np.random.default_rng(4).normal(0, 0.6, TARGET.shape)
-    subspace, reason = choose_subspace([SOURCE, noisier], Request(), None, False)
-    assert subspace is None and "all 200 columns are kept" in reason
+    assert "all 200 columns are kept" in fsbm.init(SOURCE, noisier, key=KEY).history.details()
 
 
 @pytest.mark.parametrize(

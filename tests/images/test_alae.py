@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 
 from fsbm_sde.images import ALAEDecoder
-from fsbm_sde.images._pytorch_file import read_tensors
 
 DIM = 5
 LATENTS = np.random.default_rng(1).standard_normal((2, DIM)).astype(np.float32)
@@ -110,23 +109,11 @@ class TestCheckpoint:
         with pytest.raises(ValueError, match=r"model\.pth.*downloaded in full"):
             ALAEDecoder.load(path)
 
-    def test_reads_what_torch_writes(self, layout, tmp_path):
-        torch = pytest.importorskip("torch")
-        base, model = torch.arange(24.0).reshape(4, 6), torch.nn.BatchNorm1d(3)
-        state = model.state_dict()
-        state.update(view=base[1:, 2:].T, half=base.half(), parameter=torch.nn.Parameter(base))
-        contents = {"models": {"generator_s": state}, "module": model, "array": np.ones(3)}
-        torch.save(contents, tmp_path / "a.pth", _use_new_zipfile_serialization=layout == "zip")
-        tensors = read_tensors(tmp_path / "a.pth", ("models", "generator_s"))
-        assert tensors.keys() == state.keys()
-        for name, tensor in state.items():
-            np.testing.assert_array_equal(tensors[name], tensor.detach().numpy(), strict=True)
-        with pytest.raises(ValueError, match="no entry 'encoder'"):
-            read_tensors(tmp_path / "a.pth", ("models", "encoder"))
 
-
+@pytest.mark.slow
 def test_matches_the_same_network_in_torchs_own_operations():
-    torch = pytest.importorskip("torch")
+    import torch
+
     f, weights = torch.nn.functional, random_weights([4, 4, 3, 3, 3, 2])
     tensors = {name: torch.tensor(weight) for name, weight in weights.items()}
     x, taps = tensors["const"], torch.tensor([1.0, 2.0, 1.0]) / 4

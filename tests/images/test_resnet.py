@@ -6,19 +6,16 @@ import safetensors.numpy
 import skimage.data
 
 from fsbm_sde.images import ResNet18, perceptual_distance
-from fsbm_sde.images._resnet import _REPOSITORY, _REVISION
 
 IMAGENET_CATS, IMAGENET_ESPRESSO = range(281, 286), 967
 
 
 @pytest.fixture(scope="module")
 def weights_file():
-    try:
-        return huggingface_hub.hf_hub_download(_REPOSITORY, "model.safetensors", revision=_REVISION)
-    except OSError as error:
-        pytest.skip(f"Hugging Face is out of reach: {error}")
+    return huggingface_hub.hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")
 
 
+@pytest.mark.slow
 def test_the_published_classifier_recognises_the_pooled_features(weights_file):
     photos = np.stack([skimage.data.chelsea()[:, 75:375], skimage.data.coffee()[30:330, 150:450]])
     weights = safetensors.numpy.load_file(weights_file)
@@ -28,6 +25,7 @@ def test_the_published_classifier_recognises_the_pooled_features(weights_file):
     assert coffee == IMAGENET_ESPRESSO
 
 
+@pytest.mark.slow
 def test_a_shifted_grey_picture_is_nearer_than_another_picture(weights_file):
     cat, coffee = skimage.data.chelsea()[..., 1], skimage.data.coffee()[..., 1]
     x = np.stack([cat[:256:4, 100:356:4]] * 2)

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fsbm_sde import DivergenceError, metrics
-from fsbm_sde._mixture.lightsb import LightSB
+from fsbm_sde import DivergenceError, LightSB, metrics
 
 KEY = jr.key(0)
 ROWS = 4000

@@ -6,10 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fsbm_sde._model.partners import likeliest, plans_of_draws, shares_of
-from fsbm_sde._model.starts import Starts
-from fsbm_sde._reference.transform import Transform
-
 from .. import cases
 from ..cases import KEY, TARGET
 
@@ -26,29 +22,6 @@ def test_fates_are_the_shares_of_the_models_own_draws(fitted):
     np.testing.assert_allclose(shares[:, 1], np.mean(ends[..., 1] > 0, axis=1), atol=0.15)
     rows = model.likely_partners(STARTS, TARGET, key=KEY, draws=256).rows
     assert set(MODES[rows[0]]) == {"up"} and set(MODES[rows[2]]) == {"down"}
-
-
-def plans(offsets, x, rows):
-    transform, starts = Transform.identity(1), Starts(x, None)
-    return plans_of_draws(
-        lambda some, _: some.x[:, None] + offsets, starts, transform, rows, cases.KEY
-    )
-
-
-def test_equal_rows_split_their_share_and_unreached_ones_go_by_distance():
-    rows = np.array([[9.0], [0.0], [5.0], [0.0], [1.0], [3.0]])
-    found = likeliest(plans(np.array([[0], [0], [0], [1]]), rows[[1]], rows), 5, len(rows))
-    assert sorted(found.rows[0, :2]) == [1, 3] and found.rows[0, 2:].tolist() == [4, 5, 2]
-    assert found.probabilities.tolist() == [[0.375, 0.375, 0.25, 0, 0]]
-
-
-def test_the_whole_plan_is_never_held():
-    x, rows = cases.normal(0, 4000, 1), cases.normal(1, 16000, 1)
-    tracemalloc.start()
-    shares = shares_of(plans(0, x, rows), rows[:, 0] > 0, len(rows)).shares
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert np.mean(shares[:, 1] == (x[:, 0] > 0)) > 0.99 and peak < 2 * len(x) * len(rows)
 
 
 @pytest.mark.parametrize(
@@ -71,3 +44,22 @@ def test_bad_candidates_are_refused(fitted):
         model.likely_partners(STARTS, TARGET[:3], key=KEY)
     with pytest.raises(ValueError, match="`candidates` holds samples of dimension 1"):
         model.likely_partners(STARTS, TARGET[:, :1], key=KEY)
+
+
+def test_equal_rows_split_their_share_and_unreached_ones_go_by_distance(model):
+    rows = np.array([[1.0, 90], [1, 2], [1, 50], [1, 2], [1, -2], [1, 30]])
+    found = model.likely_partners(STARTS[:1], rows, 5, key=KEY, draws=64)
+    assert sorted(found.rows[0, :2]) == [1, 3] and found.rows[0, 2:].tolist() == [4, 5, 2]
+    assert found.probabilities[0, 0] == found.probabilities[0, 1] > 0.4
+    assert found.probabilities[0, 3:].tolist() == [0, 0]
+
+
+@pytest.mark.slow
+def test_the_whole_plan_is_never_held(model):
+    x, rows = cases.normal(0, 4000), np.tile(TARGET, (16, 1)) + 0.01 * cases.normal(1, 16384)
+    model.label_shares(x[:9], rows, rows[:, 1] > 0, key=KEY, draws=1)  # Compiling takes memory too.
+    tracemalloc.start()
+    shares = model.label_shares(x, rows, rows[:, 1] > 0, key=KEY, draws=1).shares
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.mean((shares[:, 1] > 0.5) == (x[:, 1] > 0)) > 0.85 and peak < 2 * len(x) * len(rows)

@@ -1,11 +1,13 @@
 """A model says when it is asked to start where it has never been."""
 
+import functools
+import warnings
+
 import jax
 import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._model.support import Support
 
 from .. import cases
 from ..cases import KEY, SOURCE
@@ -19,19 +21,30 @@ LAWS = {
 }
 
 
+@functools.cache
+def fitted_to(name):
+    rng = np.random.default_rng(1)
+    return cases.brief(LAWS[name](rng, 1000), LAWS[name](rng, 1000) + 1, components="all")[0]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_fresh_rows_of_any_number_lie_inside(name):
-    rng = np.random.default_rng(0)
-    support = Support.of(LAWS[name](rng, 1000), 0.5)
-    assert [support.seen(LAWS[name](rng, n), 1).share_outside() for n in (1, 30, 4000)] == [0, 0, 0]
+    model, rng = fitted_to(name), np.random.default_rng(0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for rows in (1, 30, 4000):
+            model.transport(LAWS[name](rng, rows), key=KEY)
+    assert not caught
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["normal", "wide", "two types"])
 def test_a_new_type_lies_outside_even_between_two_known_ones(name):
     rng = np.random.default_rng(0)
-    support, new = Support.of(LAWS[name](rng, 1000), 0.5), LAWS[name](rng, 1000)
+    model, new = fitted_to(name), LAWS[name](rng, 1000)
     new[:100, 0] = rng.normal(0 if name == "two types" else 12, size=100)
-    assert support.seen(new, 1).share_outside() == pytest.approx(0.1, abs=0.02)
+    with pytest.warns(fsbm.ExtrapolationWarning, match=r"\b([89]|1[012])% of"):
+        model.transport(new, key=KEY)
 
 
 def test_far_starts_get_a_warning_that_survives_saving(model, tmp_path):

@@ -1,6 +1,5 @@
 """Priors that depend on the population: polarize, and one that a user might write."""
 
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -8,8 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fsbm_sde as fsbm
-from fsbm_sde._reference.grids import table_times
-from fsbm_sde._reference.population import freeze, live_drift
 
 X = np.random.default_rng(0).standard_normal((40, 3), np.float32)
 
@@ -30,7 +27,8 @@ def test_polarize_agrees_with_its_pairwise_definition(t):
     pulls = agreement @ (X / np.linalg.norm(X, axis=1, keepdims=True) ** 0.5) / len(X)
     pulls /= np.linalg.norm(pulls, axis=1, keepdims=True) ** 0.5
     expected = 2 * (1 - np.exp(8 * (t - 1))) ** 5 * pulls
-    assert_allclose(live_drift(prior, jnp.float32(t), X), expected, atol=1e-5)
+    field = prior.field(t := jnp.float32(t), X)
+    assert_allclose([prior.respond(t, x, field) for x in X], expected, atol=1e-5)
 
 
 def test_the_topic_is_seeded_and_forgets_at_the_stated_rate():
@@ -46,13 +44,6 @@ def test_population_priors_in_a_sum_are_simulated_live():
     prior = (lambda t, x: jnp.ones(3)) + 3 * Flock() - Flock()
     ends = fsbm.simulate(prior, X, sigma=1e-6, key=jr.key(0))[:, 0]
     assert_allclose(ends, X.mean(0) + 1 + np.exp(-2) * (X - X.mean(0)), atol=1e-3)
-
-
-def test_a_frozen_prior_follows_the_population_that_it_saw():
-    prior = 2 * Flock() + fsbm.OrnsteinUhlenbeck()
-    frozen = jax.jit(lambda: freeze(prior, table_times(), lambda t: t * X))()
-    assert_allclose(frozen(0.37, X[0]), 2 * 0.37 * X.mean(0) - 3 * X[0], atol=1e-5)
-    assert_allclose(live_drift(frozen, jnp.float32(0.37), X), 2 * X.mean(0) - 3 * X, atol=1e-5)
 
 
 @pytest.mark.parametrize("prior", [Flock(), Flock() + fsbm.Brownian()])

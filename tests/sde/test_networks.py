@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fsbm_sde import ResidualMLP
-from fsbm_sde._sde.networks import build_network, cheapest_form
+from fsbm_sde import ResidualMLP, init
 
 from .. import cases
 
@@ -44,34 +43,4 @@ def test_one_gradient_step_from_zero_gives_a_narrow_network_full_rank():
 )
 def test_a_wrong_network_is_refused(network, message):
     with pytest.raises(ValueError, match=message):
-        build_network(network, 2, 2, KEY)
-
-
-@pytest.mark.parametrize(
-    ("dim", "width", "layers", "calls", "folds"),
-    [
-        (2, 64, 2, 4096, True),
-        (2, 64, 2, 8, False),
-        (40, 4, 2, 10**9, False),
-        (2, 64, 1, 4096, False),
-    ],
-)
-def test_the_cheapest_form_is_the_same_function(dim, width, layers, calls, folds):
-    rng = np.random.default_rng(0)
-    network = jax.tree.map(
-        lambda w: rng.standard_normal(w.shape, np.float32) / len(w) ** 0.5,
-        ResidualMLP(2 * dim, dim, width=width, blocks=3, layers=layers, key=KEY),
-    )
-    form, x = cheapest_form(network, calls), rng.standard_normal(2 * dim, np.float32)
-    assert (form is not network) == folds
-    assert_allclose(form(0.3, x), network(0.3, x), atol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("dim", "options", "layers", "rate"),
-    [(4, {}, 1, "0.01"), (5, {}, 2, "0.002"), (4, {"network": ResidualMLP}, 2, "0.006")],
-)
-def test_only_the_default_for_few_columns_is_lean_and_learns_faster(dim, options, layers, rate):
-    parts, reasons = cases.chosen(options, *np.random.default_rng(0).normal(size=(2, 300, dim)))
-    assert parts.matching.network.layers == layers
-    assert f"AdamW at {rate}," in reasons["optimiser"]
+        init(cases.SOURCE[:50], cases.TARGET[:50], key=KEY, network=network)

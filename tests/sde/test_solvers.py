@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._sde.solve import PEC, SOLVERS
 
 KEY, ROWS, SIGMA = jr.key(0), 16384, 1.5
+SOLVERS = ["Euler", "EulerHeun", "GeneralShARK", "Heun", "Midpoint", "Ralston", "SEA", "ShARK"]
+SOLVERS += ["SlowRK", "SPaRK", "SRA1"]
 MEANS, SPREADS = np.array([-1.0, 2.0]), np.array([1.0, 2.0])
 # The Schrödinger bridge between two Gaussians has this covariance between its ends.
 CROSS = (np.sqrt(4 * SPREADS.prod() ** 2 + SIGMA**4) - SIGMA**2) / 2
@@ -60,7 +61,9 @@ def assert_follows_the_gaussian_bridge(model, direction, rows=ROWS):
 )
 def test_each_solver_follows_the_gaussian_bridge(model, name, direction):
     steps = 128 if name in ("Euler", "EulerHeun", "SEA") else 32  # These are of first order.
-    assert_follows_the_gaussian_bridge(model.with_solver(SOLVERS[name](), steps), direction)
+    assert_follows_the_gaussian_bridge(
+        model.with_solver(getattr(diffrax, name)(), steps), direction
+    )
 
 
 @pytest.mark.parametrize("direction", ["forward", "backward"])
@@ -68,17 +71,6 @@ def test_the_default_for_brownian_bridges_follows_the_gaussian_bridge(model, dir
     assert model.reuses_drift and getattr(diffrax, model.solver) is diffrax.Heun
     assert not model.with_solver(diffrax.Heun()).reuses_drift
     assert_follows_the_gaussian_bridge(model.with_solver(), direction)
-
-
-def test_reusing_the_drift_keeps_the_second_order():
-    def error(steps):
-        term = diffrax.ODETerm(lambda t, y, _: t - y)
-        still = diffrax.ControlTerm(lambda t, y, _: 0.0, diffrax.LinearInterpolation(ends, ends))
-        terms = diffrax.MultiTerm(term, still)
-        return abs(diffrax.diffeqsolve(terms, PEC(), 0, 1, 1 / steps, 0.0).ys[0] - np.exp(-1))
-
-    ends = jnp.array([0.0, 1.0])
-    assert 3.5 < error(8) / error(16) < 5
 
 
 @pytest.mark.parametrize("direction", ["forward", "backward"])

@@ -28,12 +28,6 @@ def solve(model, x, key, direction="forward", **options):
     return diffrax.diffeqsolve(terms, diffrax.Heun(), 0, 1, y0=x, **options)
 
 
-def bent_series():
-    sets = [cases.normal(t, 300) + np.array([[t**2, 0]]) for t in range(3)]
-    options = {"steps": 60, "bridges": 256, "progress": False}
-    return fsbm.fit_snapshots(sets, [0.2, 0.3, 1], key=KEY, **options)[0]
-
-
 def for_each(run, x):
     return np.asarray(jax.jit(jax.vmap(run))(jnp.float32(x), jr.split(KEY, len(x))))
 
@@ -96,20 +90,20 @@ def test_adjoints_match_finite_differences(model, adjoint, derivative):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*cases.FITS, "snapshots"])
+@pytest.mark.parametrize("name", ["plain", "closed", "remainder"])
 def test_backsolving_gives_the_gradient_that_forward_mode_does(fitted, name):
-    model, leg = (bent_series(), {"leg": 0}) if name == "snapshots" else (fitted(name).model, {})
-    grid = model.grid(**leg)
+    model = fitted(name).model
+    grid = model.grid()
 
     def end(x, adjoint):
-        terms = model.terms(tree(KEY, model.dim), start=x, **leg)
+        terms = model.terms(tree(KEY, model.dim), start=x)
         options = {"stepsize_controller": diffrax.StepTo(grid), "adjoint": adjoint}
         return diffrax.diffeqsolve(terms, diffrax.Heun(), 0, grid[-1], None, x, **options).ys.sum()
 
     x, steps_back = jnp.asarray(X[0, : model.dim]), diffrax.StepTo(grid[::-1])
     found = jax.grad(end)(x, diffrax.BacksolveAdjoint(stepsize_controller=steps_back))
     wanted = jax.jacfwd(end)(x, diffrax.ForwardMode())
-    assert_allclose(found, wanted, atol=0.2 * np.abs(wanted).max() if name == "routed" else 5e-3)
+    assert_allclose(found, wanted, atol=5e-3)
 
 
 @pytest.mark.parametrize("x64", [False, True])

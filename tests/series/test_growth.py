@@ -1,11 +1,10 @@
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import fsbm_sde as fsbm
-from fsbm_sde._defaults.options import Request
-from fsbm_sde._series.growth import _leaping_share, with_growth
-from fsbm_sde._series.inputs import Series
 
 from ..cases import KEY
 
@@ -20,11 +19,24 @@ SETS = [clusters((100, 0), (50 * 3**k, 14, 3 * k), seed=k) for k in range(3)]
 TIMES = [0, 2, 3]
 
 
-def log_growth(x, y, pairs=None, growth=None, **options):
-    rng = np.random.default_rng(0)
-    series = Series.read([x, y], [0, 1], Request.of(options), rng)
-    tracks = np.zeros((0, 2, 2), np.float32) if pairs is None else np.float32(pairs)
-    return np.asarray(with_growth(growth or fsbm.LearnedGrowth(), series, tracks, rng).growth[0](x))
+def fit_briefly(x, y, pairs=None, **options):
+    sizes = {"steps": 10, "bridges": 1024, "rounds": 2, "progress": False}
+    with warnings.catch_warnings(action="ignore", category=fsbm.FitWarning):
+        return fsbm.fit_snapshots([x, y], [0, 1], pairs, key=KEY, **sizes, **options)
+
+
+def log_growth(x, y, growth="learn", **options):
+    return np.asarray(fit_briefly(x, y, growth=growth, **options)[0].growth_rate(x, 0))
+
+
+@pytest.mark.slow
+def test_only_a_clear_change_of_shares_is_a_leap():
+    def is_reported(x, y):
+        return "must leap" in fit_briefly(x, y)[1].details()
+
+    assert is_reported(*SETS[:2])
+    assert not is_reported(SETS[0], clusters((95, 0), (55, 14, 3)))
+    assert not is_reported(clusters((200, 0)), clusters((50, -7), (150, 7)))
 
 
 @pytest.mark.parametrize(
@@ -54,6 +66,7 @@ def test_known_rates_stand_where_the_snapshots_cannot_tell():
     np.testing.assert_allclose(np.polyfit(x[:, 0], found, 1), [0.5, 1], atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("told_by", ["pairs", "prior"])
 def test_pairs_or_a_prior_say_which_cluster_is_which(told_by):
     x, y = clusters((150, -7), (50, 7)), clusters((50, -7), (150, 7), seed=1)
@@ -63,12 +76,6 @@ def test_pairs_or_a_prior_say_which_cluster_is_which(told_by):
         "prior": lambda t, z: np.pi * jnp.array([-z[1], z[0]]),
     }
     assert np.ptp(log_growth(x, y, **{told_by: swap[told_by]})) < 0.05
-
-
-def test_only_a_clear_change_of_shares_is_a_leap():
-    assert _leaping_share(*SETS[:2]) == pytest.approx(1 - (100 / 250) / (100 / 150))
-    assert not _leaping_share(SETS[0], clusters((95, 0), (55, 14, 3)))
-    assert not _leaping_share(clusters((200, 0)), clusters((50, -7), (150, 7)))
 
 
 @pytest.mark.parametrize(

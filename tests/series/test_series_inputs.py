@@ -1,21 +1,13 @@
-"""What `fit_snapshots` reads and refuses, before any training."""
+"""What `fit_snapshots` reads and refuses."""
+
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.interpolate import CubicSpline
 
 import fsbm_sde as fsbm
-from fsbm_sde._defaults.options import Request
-from fsbm_sde._fit.checkpoint import Checkpoint
-from fsbm_sde._model.timeline import places
-from fsbm_sde._reference.population import live_drift
-from fsbm_sde._reference.transform import on_leg
-from fsbm_sde._series.bending import _smooth_slopes
-from fsbm_sde._series.inputs import Series
-from fsbm_sde._series.legs import first_legs
-from fsbm_sde._series.lineages import at_snapshots, read_lineages
 
 from .. import cases
 
@@ -69,7 +61,18 @@ def test_bad_input_is_refused(changed, message):
         fsbm.fit_snapshots(**{"snapshots": SETS, "times": TIMES, "key": cases.KEY} | changed)
 
 
-def test_every_form_of_keypoints_gives_the_same_tracks():
+def fit(keypoints=None, times=TIMES, snapshots=SETS, **options):
+    sizes = {"key": cases.KEY, "steps": 10, "bridges": 1024, "rounds": 2, "progress": False}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # It is far too short.
+        return fsbm.fit_snapshots(snapshots, times, keypoints, **sizes, **options)[0]
+
+
+def outputs(keypoints, **options):
+    return np.asarray(fit(keypoints, **options).transport(SETS[0], key=cases.KEY))
+
+
+@pytest.mark.slow
+def test_every_form_of_keypoints_gives_the_same_fit():
     track, time = np.nonzero(np.isfinite(GAPPED[:, :, 0]))
     x, y = GAPPED[track, time].T
     table = pd.DataFrame({"y": y, "x": x, "track": track, "t": np.array(TIMES)[time]})
@@ -83,80 +86,65 @@ def test_every_form_of_keypoints_gives_the_same_tracks():
             (7, 2): fsbm.Keypoints.from_pairs(TRACKS[1:, 2], TRACKS[1:, 1]),
         },
     ]
-    for form in forms:
-        seen = read_lineages(form, TIMES, 2, ("x", "y"))
-        np.testing.assert_equal(at_snapshots(seen, TIMES), (GAPPED, False))
-    whole = read_lineages(fsbm.Keypoints.from_paths(TRACKS), TIMES, 2, None)
-    np.testing.assert_equal(at_snapshots(whole, TIMES), (TRACKS, False))
-    seen = read_lineages(fsbm.Keypoints.from_paths(TRACKS, [[0, 1, 7], [1, 2, 7]]), TIMES, 2, None)
-    np.testing.assert_equal(at_snapshots(seen, TIMES), (GAPPED, True))
+    frames = [pd.DataFrame(rows, columns=["x", "y"]) for rows in SETS]
+    first, *others = (outputs(form, snapshots=frames) for form in forms)
+    for other in others:
+        np.testing.assert_array_equal(other, first)
+    np.testing.assert_array_equal(outputs(fsbm.Keypoints.from_paths(TRACKS)), outputs(TRACKS))
+    assert not np.allclose(outputs(TRACKS), first)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "times",
+    [[20240131, 20240201, 20240202], pd.date_range("2024-10-27", periods=3, freq="2h", tz="CET")],
+)
+def test_dated_tracks_are_found_among_the_times_of_snapshots(times):
+    numbers = [t if isinstance(t, int) else t.timestamp() for t in times]
+    table = pd.DataFrame({"track": 0, "t": times, "x": TRACKS[0, :, 0], "y": TRACKS[0, :, 1]})
+    forms = (fsbm.Keypoints.from_table(table), TRACKS[:1])
+    np.testing.assert_array_equal(*(outputs(form, times=numbers) for form in forms))
 
 
 def test_times_snap_to_the_snapshots_despite_rounding():
-    times = (0.1, 0.3, 0.7)
-    assert places(times, np.float32([0.1, 0.3, 0.7]), "ts").tolist() == [0, 1, 2]
-    assert places(times, [0.1 + 0.2, 0.4], "ts").tolist() == [1, pytest.approx(1.25)]
-    assert places((1.7e9, 1.7e9 + 10), [1.7e9 + 1], "ts") == pytest.approx(0.1)
+    model, x, key = fit(times=[0.1, 0.3, 0.7]), SETS[1], cases.KEY
+    paths = model.trajectories(x, np.float32([0.1, 0.3, 0.7]), start=0.1 + 0.2, key=key)
+    np.testing.assert_array_equal(paths, model.trajectories(x, model.times, start=0.3, key=key))
     with pytest.raises(ValueError, match=r"holds 0.8, but the snapshots run from 0\.1 to 0\.7"):
-        places(times, [0.8], "ts")
+        model.trajectories(SETS[0], [0.8], key=key)
+    late, early = (fit(times=start + np.array(TIMES)) for start in (1.7e9, 0))
+    found = (m.trajectories(SETS[0], [m.times[0] + 1], key=key) for m in (late, early))
+    np.testing.assert_allclose(*found, atol=1e-4)
 
 
-def test_a_leg_sees_priors_and_costs_in_the_users_time():
-    class Pull(fsbm.AbstractPopulationPrior):
-        def field(self, t, population):
-            return t * population.mean(0)
+class Pull(fsbm.AbstractPopulationPrior):
+    def field(self, t, population):
+        return t + 0 * population.mean(0)
 
-        def respond(self, t, x, field):
-            return field + t
-
-    prior, x = 2 * Pull() + (lambda t, x: t * x), jnp.array([[1.0], [3.0]])
-    found = live_drift(on_leg(prior, 2, 7), jnp.float32(0.2), x)
-    np.testing.assert_allclose(found, 5 * live_drift(prior, jnp.float32(3), x), rtol=1e-6)
-    given = {"sigma": 0.5, "costs": lambda t, x: t * x[0]}
-    options = (
-        Series.read(SETS, TIMES, Request(**given), np.random.default_rng(0)).request_of(1).given
-    )
-    assert options["sigma"] ** 2 == pytest.approx(5 * 0.25)
-    assert options["costs"][0](0.2, x[1], None) == pytest.approx(25 * 3 * 3)
+    def respond(self, t, x, field):
+        return field + t
 
 
-def slopes_through(points, times):
-    chords = np.diff(points, axis=0) / np.diff(times)[:, None]
-    return _smooth_slopes(np.stack([chords] * 2, 1)[:, :, None], np.diff(times), np.ones(2))[:, 0]
-
-
-def test_at_one_speed_the_bends_make_a_natural_spline():
-    times, angles = np.array([0, 1, 3, 3.5, 6]), np.array([0, 1, 1.5, 3])
-    steps = np.diff(times)[:, None] * np.c_[np.cos(angles), np.sin(angles)]
-    points = np.vstack([[0, 0], steps.cumsum(0)])
-    spline = CubicSpline(times, points, bc_type="natural")
-    np.testing.assert_allclose(slopes_through(points, times), spline(times, 1), atol=5e-3)
-
-
-def test_a_fast_short_leg_does_not_throw_a_long_one_out():
-    times, points = np.array([0, 1, 100.0]), np.array([[0, 0], [1, 0], [2, 0.0]])
-    assert CubicSpline(times, points, bc_type="natural")(40)[0] > 15
-    assert 0 < 99 * slopes_through(points, times)[1, 0] < 3  # Then a cubic does not overshoot.
-
-
-def test_legs_of_unlike_snapshots_get_one_shape():
-    rng = np.random.default_rng(0)
-    sets = [rng.normal(size=(n, 2)) for n in (30, 60, 400)]
-    sets[2] = np.round(np.exp(sets[2] @ [[1, 1], [0, 0.3]]))
-    series = Series.read(sets, TIMES, Request(), rng)
-    states = first_legs(series, np.zeros((0, 3, 2)), Checkpoint(None), None, rng).states
-    structures = [state._plan.fitting.methods["backward"].matching.structure for state in states]
-
-    def shape(state, structure):
-        settings = state.history.settings
-        return settings["steps"], settings["bridges"], structure.pieces, structure.basis is None
-
-    assert shape(states[0], structures[0]) == shape(states[1], structures[1])
-    assert [structure.shaped.any() for structure in structures] == [False, True]
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "sag"),
+    [
+        # A drift f sags a bridge by the area under f, less its even share.
+        ({"prior": 0.25 * Pull() + (lambda t, x: t / 2 + 0 * x)}, 25 / 8),
+        # A force F(t) = t / 4 sags it by F T² / 8, with F taken half way.
+        ({"costs": lambda t, x: t * x.sum() / 4}, 4.5 / 4 * 25 / 8),
+    ],
+    ids=["prior", "cost"],
+)
+def test_a_leg_sees_priors_and_costs_in_the_users_time(options, sag):
+    snapshots = [cases.normal(seed, 400) for seed in (0, 1)]
+    model = fit(times=[2, 7], snapshots=snapshots, sigma=0.5, **options)
+    middles = model.trajectories(snapshots[0], [4.5], key=cases.KEY)[:, 0]
+    np.testing.assert_allclose(middles.mean(0), -sag, rtol=0.06)
 
 
 def test_times_that_a_prior_cannot_tell_apart_are_refused_unless_it_ignores_them():
-    times, rng = 1.7e9 + np.array([0, 30, 60]), np.random.default_rng(0)
+    times = 1.7e9 + np.array([0, 30, 60])
     with pytest.raises(ValueError, match=r"`prior` depends on the time.*Subtract 1700000000"):
-        Series.read(SETS, times, Request(prior=lambda t, x: jnp.sin(t / 20) + 0 * x), rng)
-    assert Series.read(SETS, times, Request(prior=lambda t, x: -x), rng).times[1] == times[1]
+        fit(times=times, prior=lambda t, x: jnp.sin(t / 20) + 0 * x)
+    assert fit(times=times, prior=lambda t, x: -x / 100).times[1] == times[1]

@@ -5,6 +5,7 @@ Run it with a release first on the path: `python make.py 1` with 07bcb1e, `9` wi
 
 import contextlib
 import functools
+import os
 import sys
 from pathlib import Path
 
@@ -62,14 +63,12 @@ def run(arguments, **more):
 CASES = {1: (plain, pairs, routes), 9: (plain, pairs, routes, series)}
 
 if __name__ == "__main__":
-    from fsbm_sde._arrays import storage
 
-    def write_once(*arguments, write=storage.write):
-        write(*arguments)
+    def replace_and_interrupt(*paths, replace=os.replace):
+        replace(*paths)
         raise KeyboardInterrupt
 
-    assert int(sys.argv[1]) == storage.FORMAT_VERSION
-    storage.write = write_once
-    for case in CASES[storage.FORMAT_VERSION]:
+    os.replace, version = replace_and_interrupt, int(sys.argv[1])
+    for case in CASES[version]:
         with contextlib.suppress(KeyboardInterrupt):
-            run(case(), checkpoint=FOLDER / f"{case.__name__}_{storage.FORMAT_VERSION}.fsbm")
+            run(case(), checkpoint=FOLDER / f"{case.__name__}_{version}.fsbm")

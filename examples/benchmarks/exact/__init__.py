@@ -1,0 +1,1 @@
+"""Exact Schrödinger bridges, which the benchmarks and the tests judge fits by."""
