@@ -38,7 +38,7 @@ GROUPS = {
     "plain": ("known-16", "spiral", "moons-network", "day-3", "large", "densities-2"),
     "mild": ("shear", "ring", "hill", "linear-50"),
     "stiff": ("minima", "barrier-10"),
-    "sdes": ("underdamped", "predator-prey", "cox-ingersoll-ross"),
+    "sdes": ("underdamped", "predator-prey", "cox-ingersoll-ross", "variance-preserving"),
     "pairs": ("clusters", "kar-zer", "words-25", "tablets", "pix-fac-wrong", "snare-own-columns"),
     "routes": ("grand-central", "field-100-routes", "duffing-slow-routes"),
     "series": ("dose", "gulf", "traced-100"),

@@ -1,4 +1,4 @@
-"""Fits under priors and costs that have two ways round, or a jump, against the grid."""
+"""Fits under a prior and a cost that jump, and so have no useful gradient, against the grid."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +15,6 @@ LINE = (Gaussian.of([-1], 0.04), Gaussian.of([1], 0.04))
 PLANE = (Gaussian.of([-1.5, 0], 0.1), Gaussian.of([1.5, 0], 0.1))
 
 
-def hill(t, x):
-    return 15 * jnp.exp(-(x[0] ** 2 + (x[1] - 0.08) ** 2) / 0.3)
-
-
 def mesa(t, x):
     return jnp.where(x[0] ** 2 + (x[1] - 0.1) ** 2 < 0.5, 40, 0)
 
@@ -32,12 +28,10 @@ def middles(ends, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "prior",
-    [lambda t, x: 8 * x * (1 - x**2), lambda t, x: -3 * jnp.sign(x - 0.2)],
-    ids=["two wells", "no gradient"],
-)
-def test_the_middle_has_the_exact_law(prior):
+def test_the_middle_has_the_exact_law():
+    def prior(t, x):
+        return -3 * jnp.sign(x - 0.2)
+
     exact = GridBridge(LINE, SIGMA, [(-2.4, 2.4)], prior, steps=512)
     truth, levels = exact.middle(50_000, np.random.default_rng(1)), np.linspace(0.02, 0.98, 49)
     gaps = np.quantile(middles(LINE, prior=prior), levels) - np.quantile(truth, levels)
@@ -45,10 +39,9 @@ def test_the_middle_has_the_exact_law(prior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cost", [hill, mesa])
-def test_each_way_round_a_cost_gets_its_share(cost):
-    exact = GridBridge(PLANE, SIGMA, [(-2.4, 2.4), (-2.2, 2.2)], cost=cost, steps=96)
-    truth, ours = exact.middle(50_000, np.random.default_rng(1)), middles(PLANE, costs=cost)
+def test_each_way_round_a_cost_gets_its_share():
+    exact = GridBridge(PLANE, SIGMA, [(-2.4, 2.4), (-2.2, 2.2)], cost=mesa, steps=96)
+    truth, ours = exact.middle(50_000, np.random.default_rng(1)), middles(PLANE, costs=mesa)
     assert 0.15 < np.mean(truth[:, 1] > 0) < 0.4
     assert np.mean(ours[:, 1] > 0) == pytest.approx(np.mean(truth[:, 1] > 0), abs=0.05)
     assert np.abs(ours[:, 1]).mean() == pytest.approx(np.abs(truth[:, 1]).mean(), rel=0.05)

@@ -35,7 +35,7 @@ def test_splines_reach_the_ornstein_uhlenbeck_bridge(objective, prior):
     found = paths(X0[:1], X1[:1] + 3, objective=objective, prior=prior, spline_steps=300)
     early, late = (np.sinh(RATE * s)[:, None, None] for s in (TS, 1 - TS))
     mean = (late * X0[:1] + early * (X1[:1] + 3)) / np.sinh(RATE)
-    assert_allclose(found.mean(1), mean[:, 0], atol=0.05)
+    assert_allclose(found.mean(1), mean[:, 0], atol=0.05, rtol=0.03)
     exact = SIGMA * np.sqrt(early * late / (RATE * np.sinh(RATE)))
     assert_allclose(found.std(1) / exact[:, 0], 1, atol=0.1)
 

@@ -103,13 +103,17 @@ def assert_takes_effect(name, names, model, paths):
         case "prior":
             assert middle[:, LIFTED].mean() == pytest.approx(2, abs=0.5)
         case "costs":
-            assert middle[:, TOLLED].mean() == pytest.approx(-2, abs=0.5)
+            # A control is dearer in a column of less noise.
+            ease = SIGMAS[TOLLED] ** 2 / np.mean(SIGMAS**2) if "sigma" in names else 1
+            assert middle[:, TOLLED].mean() == pytest.approx(-2 * ease, abs=0.5)
         case "sigma":
             np.testing.assert_allclose(np.ravel(model.sigma), SIGMAS, rtol=1e-5)
             shakes = np.std(paths[:, 3] - middle, axis=0) / (length_of(names) / 1000) ** 0.5
             np.testing.assert_allclose(shakes[:2], SIGMAS[:2], rtol=0.2)
         case "duration" | "snapshots":
             assert model.grid()[-1] == 4 if name == "duration" else model.times == (0, 4)
+        case "weights" if "pairs" in names:  # Outputs follow the pairs' map, and only lean.
+            assert end[:, WEIGHED].mean() > 0.12
         case "weights":  # They tilt a normal column by one deviation.
             assert end[:, WEIGHED].mean() == pytest.approx(0.4, abs=0.15)
         case "conditions":

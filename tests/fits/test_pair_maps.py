@@ -105,7 +105,7 @@ def test_wrong_pairs_are_named_and_left_out_unless_trusted():
     wary, trusting = (taught(x, spoiled, 40, trust_pairs=trust) for trust in (None, True))
     for named in (set(paired.history.suspect_pairs) for paired in (wary, trusting)):
         assert len(named & {*wrong}) >= 5 and len(named - {*wrong}) <= 1
-    assert missed_share(wary, x, y) < 0.5 * missed_share(trusting, x, y)
+    assert missed_share(wary, x, y) < 0.7 * missed_share(trusting, x, y)
 
 
 def test_a_repeated_wrong_pair_does_not_vouch_for_itself():

@@ -54,12 +54,11 @@ def test_equal_rows_split_their_share_and_unreached_ones_go_by_distance(model):
     assert found.probabilities[0, 3:].tolist() == [0, 0]
 
 
-@pytest.mark.slow
 def test_the_whole_plan_is_never_held(model):
     x, rows = cases.normal(0, 4000), np.tile(TARGET, (16, 1)) + 0.01 * cases.normal(1, 16384)
-    model.label_shares(x[:9], rows, rows[:, 1] > 0, key=KEY, draws=1)  # Compiling takes memory too.
+    model.likely_partners(x[:9], rows, key=KEY, draws=1)  # Compiling takes memory too.
     tracemalloc.start()
-    shares = model.label_shares(x, rows, rows[:, 1] > 0, key=KEY, draws=1).shares
+    found = model.likely_partners(x, rows, 1, key=KEY, draws=1).rows[:, 0]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert np.mean((shares[:, 1] > 0.5) == (x[:, 1] > 0)) > 0.85 and peak < 2 * len(x) * len(rows)
+    assert np.mean(rows[found, 1] * x[:, 1] > 0) > 0.85 and peak < 2 * len(x) * len(rows)

@@ -43,7 +43,7 @@ def test_a_new_type_lies_outside_even_between_two_known_ones(name):
     rng = np.random.default_rng(0)
     model, new = fitted_to(name), LAWS[name](rng, 1000)
     new[:100, 0] = rng.normal(0 if name == "two types" else 12, size=100)
-    with pytest.warns(fsbm.ExtrapolationWarning, match=r"\b([89]|1[012])% of"):
+    with pytest.warns(fsbm.ExtrapolationWarning, match=r"^([789]|1[012])\.\d% of"):
         model.transport(new, key=KEY)
 
 
