@@ -52,6 +52,7 @@ def _measure(name: str, seed: int, folders: tuple, library: Path, only_time: boo
     if not Path(fsbm.__file__).is_relative_to(library):
         raise RuntimeError(f"fsbm_sde came from {fsbm.__file__}, and not from {library}.")
     warnings.simplefilter("ignore", fsbm.FitWarning)  # The cases count the problems.
+    warnings.simplefilter("ignore", fsbm.ExtrapolationWarning)  # Some start elsewhere on purpose.
     run = (TimeOnly if only_time else Run)(seed, *folders)
     try:
         return Measured(CASES[name](run), run.seconds)

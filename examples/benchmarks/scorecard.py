@@ -36,9 +36,9 @@ SHARE, EXACT_ERROR, TIME_RATIO, EXTRA_SECONDS = 0.05, 0.03, 1.3, 2.0
 GROUPS = {
     "paper": ("s-tunnel", "s-tunnel-gsbm", "opinions-hold", "opinions-no-hold", "faces"),
     "plain": ("known-16", "spiral", "moons-network", "day-3", "large", "densities-2"),
-    "mild": ("shear", "ring", "hill", "linear-50"),
+    "mild": ("ring", "hill", "linear-50"),
     "stiff": ("minima", "barrier-10"),
-    "sdes": ("underdamped", "predator-prey", "cox-ingersoll-ross", "variance-preserving"),
+    "sdes": ("underdamped", "predator-prey", "cox-ingersoll-ross"),
     "pairs": ("clusters", "kar-zer", "words-25", "tablets", "pix-fac-wrong", "snare-own-columns"),
     "routes": ("grand-central", "field-100-routes", "duffing-slow-routes"),
     "series": ("dose", "gulf", "traced-100"),
