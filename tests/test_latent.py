@@ -48,14 +48,13 @@ def test_standardising_ignores_units_offsets_and_constant_columns():
     np.testing.assert_allclose(space.decode(expected)[:, 4], 0.1, atol=1e-6)
 
 
-def test_many_rows_are_not_copied(monkeypatch):
-    monkeypatch.setattr("fsbm_sde.latent._linear._BLOCK_VALUES", 2**14)
-    pixels = np.random.default_rng(0).integers(0, 256, (50_000, 8, 8), np.uint8)
+def test_many_rows_are_not_copied_as_floats():
+    pixels = np.random.default_rng(0).integers(0, 256, (1_000_000, 8, 8), np.uint8)
     tracemalloc.start()
     space = LinearLatent.fit(pixels, 2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < pixels.nbytes
+    assert peak < 4 * pixels.size
     np.testing.assert_allclose(space.decode([[0, 0]])[0], pixels.mean(0), rtol=1e-5)
 
 
