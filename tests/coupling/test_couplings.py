@@ -40,6 +40,12 @@ def test_a_cost_of_ones_own_and_an_epsilon_are_used():
     assert found == pytest.approx(-exact_covariance(1, 1, 0.5), abs=0.02)
 
 
+def test_a_cost_of_ones_own_gets_the_epsilon_of_sigma():
+    coupling = fsbm.EntropicCoupling(lambda x0, x1: jnp.sum((x0 + x1) ** 2) / 2)
+    found = covariance(coupling, NORMAL, NORMAL, sigma=0.8)
+    assert found == pytest.approx(-exact_covariance(1, 1, 0.8**2), abs=0.02)
+
+
 def test_large_sets_are_coupled_in_blocks_that_leave_no_row_out():
     x = np.float32(norm.ppf((np.arange(2100) + 0.5) / 2100))[:, None]
     i, j = fsbm.EntropicCoupling()(x, NORMAL, None, sigma=1.0, count=50_000, key=KEY)
@@ -59,6 +65,15 @@ def ring(seed, rows=N):
     places = np.c_[np.cos(angles), np.sin(angles)]
     cluster, offset = np.arange(rows) % 8, 0.4 * rng.standard_normal((rows, 2))
     return np.float32([4 * places[cluster] + offset, 8 * places[(cluster + 2) % 8] + offset])
+
+
+def test_the_guided_coupling_has_the_epsilon_of_sigma():
+    keypoints = fsbm.Keypoints.from_pairs(*ring(0, 32))
+    usual, same, other = (
+        coupling(*ring(1), keypoints, sigma=4.0, count=999, key=KEY)[1]
+        for coupling in (fsbm.GuidedCoupling(strength=1.0, epsilon=e) for e in (None, 16.0, 32.0))
+    )
+    assert (usual == same).all() and (usual != other).any()
 
 
 @pytest.mark.parametrize(

@@ -82,6 +82,18 @@ def test_a_noise_that_varies_needs_an_ito_solver_and_its_own_code():
         kept("guided-varying", sigma=lambda t, x: 2 * kinds.crossed(t, x))
 
 
+def test_a_noise_that_varies_is_reversed_with_its_divergence():
+    def sigma(t, x):
+        return 0.6 * jnp.sqrt(0.2 + jnp.sum(x**2)) * jnp.ones(2)
+
+    reference = {"prior": fsbm.OrnsteinUhlenbeck(1.0), "sigma": sigma}
+    source = 0.3 * normal(0) + [2, 0]
+    paths = np.asarray(fsbm.simulate(x=source, ts=[0.5, 1], key=KEY, **reference))
+    model, _ = fsbm.fit(source, paths[:, 1], rounds=2, **QUICK | reference)
+    back = np.asarray(model.trajectories(paths[:, 1], [0.5], key=KEY, direction="backward"))
+    assert_alike(back[:, 0], paths[:, 0])
+
+
 def test_correlated_noise_has_its_covariance_and_the_closed_form():
     root = np.array(sdes.CORRELATED)
     model, history = fsbm.fit(normal(0, 2000), normal(1, 2000), key=KEY, sigma=root, progress=False)
