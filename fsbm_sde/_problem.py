@@ -6,8 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, PRNGKeyArray
 
+from ._arrays import random
 from ._arrays.types import Direction, HostPoints, Indices, Scalar
 from ._data.encoding import Encoded
 from ._data.groups import same_mix
@@ -91,9 +92,12 @@ class Problem(eqx.Module):
         ours, theirs = same_mix(self.initial.groups[starts], self.terminal.groups[goal], min(most))
         return starts[ours], goal[theirs]
 
-    def some_rows(self, most: int, rng: np.random.Generator) -> tuple[Indices, Indices]:
+    def some_rows(self, most: int, key: PRNGKeyArray) -> tuple[Indices, Indices]:
         """Random rows of the two marginals, such that the first should be carried to the second."""
-        starts, goal = (rng.permutation(side.own) for side in (self.initial, self.terminal))
+        keys = random.stream(key)
+        starts, goal = (
+            random.permutation(next(keys), side.own) for side in (self.initial, self.terminal)
+        )
         return self.alike(starts, goal, (most, most))
 
 

@@ -12,14 +12,13 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.sparse import csr_matrix
 
+from ._arrays import random
 from ._arrays.checks import as_count, as_key, import_extra
-from ._arrays.random import host_rng
 from ._arrays.types import Indices
 from ._data.keypoints import Keypoints
 from ._data.labelled_times import as_text, read_labelled_times
 from ._diagnostics.history import History
 from ._model.descendants import fate_plans
-from ._model.fates import resampled
 from ._model.snapshots import SnapshotModel
 from ._series.fit import fit_snapshots
 
@@ -145,10 +144,8 @@ class Cells:
 
         If the model learned growth, each cell's rate goes to `.obs["fsbm_growth"]`.
         """
-        fates, rates = (
-            self.fates(model, labels, key=key, draws=draws),
-            np.full(len(self.times), np.nan),
-        )
+        fates = self.fates(model, labels, key=key, draws=draws)
+        rates = np.full(len(self.times), np.nan)
         likeliest = fates.fillna(0).idxmax(axis=1).where(fates.notna().all(axis=1))
         self.adata.obsm["fsbm_fates"] = fates
         self.adata.obs["fsbm_fate"] = likeliest.astype("category").array
@@ -194,12 +191,12 @@ class Cells:
                 f"{unfitted.sum()} cells are at none of the model's times, and would have no "
                 "transitions. Make `Cells` of an AnnData without them."
             )
-        draws, rng, count = as_count(draws, "draws"), host_rng(as_key(key)), len(self.times)
+        draws, keys, count = as_count(draws, "draws"), random.stream(as_key(key)), len(self.times)
         reached = np.arange(count)[:, None].repeat(draws, axis=1)
         for leg, (start, end) in enumerate(zip(model.times, model.times[1:], strict=False)):
             starts = model._starts(self.at(start), None, start, "forward")
             plans, _ = fate_plans(model, starts, self.at(end), draws, (leg, leg + 1), key)
-            chosen = np.vstack([resampled(shares, draws, rng) for shares, _ in plans])
+            chosen = np.vstack([random.resampled(next(keys), shares, draws) for shares, _ in plans])
             reached[self._rows(start)] = self._rows(end)[chosen]
         entries = (np.arange(count).repeat(draws), reached.ravel())
         return csr_matrix((np.full(reached.size, 1 / draws), entries), shape=(count, count))

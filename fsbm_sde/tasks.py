@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ._arrays import random
 from ._arrays.checks import as_count, as_key, check_choice
 from ._arrays.convert import as_model_input, as_numbers
-from ._arrays.random import host_rng, next_key
 from ._arrays.types import Data, HostPaths, HostPoints, Sampler
 from ._bridges.planning import plan_routes
 from ._coupling.entropic import transport_pairs
@@ -22,7 +22,7 @@ __all__ = ["CrowdTask", "OpinionTask", "branching_cells", "crowd", "opinions"]
 
 def _gaussian(mean: np.ndarray, variance: np.ndarray | float) -> Sampler:
     def sample(key: PRNGKeyArray, n: int) -> HostPoints:
-        noise = host_rng(as_key(key)).standard_normal((n, len(mean)))
+        noise = random.normal(as_key(key), (n, len(mean)))
         return (mean + np.sqrt(variance) * noise).astype(np.float32)
 
     return sample
@@ -54,10 +54,10 @@ class CrowdTask:
         self, count: int | None = None, *, key: PRNGKeyArray, clearance: float = 0.7
     ) -> Keypoints:
         """Optimal-transport pairs, joined by routes that keep clear of the obstacles."""
-        rng, count = host_rng(as_key(key)), self.keypoint_count if count is None else count
-        pairs = transport_pairs(self.source, self.target, count, key=next_key(rng))
+        keys, count = random.stream(as_key(key)), self.keypoint_count if count is None else count
+        pairs = transport_pairs(self.source, self.target, count, key=next(keys))
         cost = ObstacleCost(self.obstacle, clearance=clearance)
-        return plan_routes(pairs, cost, sigma=0.1 * self.sigma, key=next_key(rng))
+        return plan_routes(pairs, cost, sigma=0.1 * self.sigma, key=next(keys))
 
 
 def crowd(name: Literal["s-tunnel", "v-neck"] = "s-tunnel") -> CrowdTask:
@@ -72,7 +72,7 @@ def crowd(name: Literal["s-tunnel", "v-neck"] = "s-tunnel") -> CrowdTask:
         costs = (ObstacleCost(obstacle, 3000.0), EntropyCost(8.0))
 
     def uniform(key: PRNGKeyArray, n: int) -> HostPoints:
-        return (mean + host_rng(as_key(key)).uniform(-3, 3, (n, 2))).astype(np.float32)
+        return (mean + 6 * random.uniform(as_key(key), (n, 2)) - 3).astype(np.float32)
 
     starts = {
         "usual": _gaussian(mean, variance),
@@ -126,11 +126,11 @@ def branching_cells(cells: int | Data, times: Data, *, key: PRNGKeyArray) -> Hos
         times: Increasing times from 0 on.
         key: Seeds the cells and their noise.
     """
-    rng, times = host_rng(as_key(key)), np.atleast_1d(as_numbers(times, "times"))
+    keys, times = random.stream(as_key(key)), np.atleast_1d(as_numbers(times, "times"))
     if times.ndim != 1 or (np.diff(times, prepend=0) < 0).any():
         raise ValueError(f"`times` is {times}. Pass increasing times from 0 on.")
     if np.ndim(cells) == 0:
-        x = rng.standard_normal((as_count(cells, "cells"), 4)) * [0.3, 0.3, 0.6, 0.3]
+        x = random.normal(next(keys), (as_count(cells, "cells"), 4)) * [0.3, 0.3, 0.6, 0.3]
     else:
         x = np.array(as_model_input(cells, "cells", 4), np.float64)
     path = []
@@ -141,6 +141,6 @@ def branching_cells(cells: int | Data, times: Data, *, key: PRNGKeyArray) -> Hos
             parting = np.tanh(maturity - 1) * fate - 0.25 * fate**3 + 0.6 * marker
             drift = np.c_[np.ones(len(x)), parting, -0.7 * marker, -0.2 * noise]
             step = length / steps
-            x = x + step * drift + 0.2 * step**0.5 * rng.standard_normal(x.shape)
+            x = x + step * drift + 0.2 * step**0.5 * random.normal(next(keys), x.shape)
         path.append(x)
     return np.stack(path, axis=1).astype(np.float32)

@@ -133,6 +133,10 @@ def one_of_two_hosts(folder, port, index):
     np.save(folder / f"{index}.npy", cases.samples(model, devices=devices))
     with pytest.raises(ValueError, match="`source` differs between the processes"):
         cases.plain(cases.SOURCE + index, devices=devices)
+    with pytest.raises(ValueError, match="`keypoints` differs between the processes"):
+        cases.paired(20 + index, devices=devices)
+    with pytest.raises(ValueError, match="`options` differs between the processes"):
+        cases.plain(steps=300 + index, devices=devices)
     with pytest.raises(ValueError, match="`checkpoint` differs between the processes"):
         fit(devices=devices, checkpoint=folder / ("run", "unshared")[index])
     with pytest.raises(ValueError, match="`x` differs between the processes"):

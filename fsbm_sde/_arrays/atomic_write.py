@@ -29,11 +29,7 @@ def _write(path: Path, data: bytes) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
     name = os.fsencode(path.name)
     stem = path.name if len(name) <= _LONGEST_NAME else hashlib.sha256(name).hexdigest()[:32]
-    leftovers = [
-        leftover
-        for each in {stem, path.name}  # Earlier releases never shortened the name.
-        for leftover in path.parent.glob(f".{glob.escape(each)}.{'[0-9a-f]' * 8}.partial")
-    ]
+    leftovers = list(path.parent.glob(f".{glob.escape(stem)}.{'[0-9a-f]' * 8}.partial"))
     partial = path.parent / f".{stem}.{secrets.token_hex(4)}.partial"
     try:
         with open(partial, "xb", opener=lambda _, flags: _create(partial, flags, path)) as file:

@@ -71,6 +71,13 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def as_switch(value: Any, name: str) -> bool | None:
+    """True, False, or None for the default."""
+    if value is not None and (np.ndim(value) or value not in (True, False)):
+        raise ValueError(f"`{name}` is {value!r}. Pass True or False.")
+    return None if value is None else bool(value)
+
+
 def as_parameter(value: Any, name: str, rank: int = 1) -> Float[Array, "..."]:
     """A module's float32 parameter, of at most `rank` axes. Traced values pass unchecked."""
     if is_traced(value):
@@ -91,13 +98,18 @@ def as_size(value: Any, name: str, rank: int = 1, or_zero: bool = False) -> Floa
     return parameter
 
 
+def name_of(part: Any) -> str:
+    """Adapters go by the name of what they wrap."""
+    while isinstance(part, eqx.Module) and hasattr(part, "function"):
+        part = part.function  # pyright: ignore[reportAttributeAccessIssue]
+    return getattr(part, "__name__", type(part).__name__)
+
+
 def traced_on_one_sample(
     name: str, function: Any, arguments: tuple, wanted: str, named: Any = None
 ) -> tuple[str, Any]:
     """What to call a user's function, or the part that is `named`; and the shape of its result."""
-    named = function if named is None else named
-    inner = getattr(named, "function", named)  # Adapters go by the name of what they wrap.
-    label = f"`{name}` {getattr(inner, '__name__', type(inner).__name__)}"
+    label = f"`{name}` {name_of(function if named is None else named)}"
     try:
         return label, eqx.filter_eval_shape(lambda f, args: f(*args), function, arguments)
     except Exception as error:

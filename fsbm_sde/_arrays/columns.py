@@ -19,18 +19,13 @@ def column_names(data: Data) -> Columns:
     return None if labels is None else tuple(map(str, labels))
 
 
-def saved_names(columns: Columns) -> Columns:
-    """None for older files' Arrow tables, whose printed values were saved in place of names."""
-    return None if columns and all(name.startswith("[\n") for name in columns) else columns
-
-
 def _places(count: int) -> tuple[str, ...]:
     return tuple(map(str, range(count)))
 
 
 def are_names(columns: Columns) -> bool:
     """The 0, 1, 2, … that pandas puts on a bare array are only places."""
-    return bool(columns := saved_names(columns)) and columns != _places(len(columns))
+    return bool(columns) and columns != _places(len(columns or ()))
 
 
 def composed(names: Iterable[str]) -> list[str]:

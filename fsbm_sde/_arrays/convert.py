@@ -1,5 +1,6 @@
 """Turns data, as people hold it, into checked float32 arrays."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ from jaxtyping import Float
 from . import frames
 from .devices import unsharded
 from .types import AnyArray, Data, HostPoints, Points, array_module, is_traced
+
+_MOST_DENSE = 2**30  # Values. A fit holds several copies, of up to 8 GB each.
 
 
 def without_tensors(data: Data) -> Data:
@@ -44,10 +47,13 @@ def _from_nested(rows: Any, name: str) -> np.ndarray:
 
 def _unwrap(data: Data, name: str) -> np.ndarray:
     frames.check_readable(data, name)
-    if frames.is_pandas(data):
-        return frames.from_pandas(data, name)
-    if frames.is_polars(data):
-        return frames.from_polars(data, name)
+    if data is None:
+        raise ValueError(f"`{name}` is None. Pass an array of numbers.")
+    if type(data) not in (list, tuple) and is_traced(data):
+        raise ValueError(
+            f"`{name}` is traced, but this call reads it on the host, so not under `jit`, `vmap` "
+            "or `grad`. Make it outside them. A fitted model's `transport` can be differentiated."
+        )
     if frames.column_labels(data) is not None:
         return frames.from_columns(data, name)
     if isinstance(data, Mapping):
@@ -58,6 +64,11 @@ def _unwrap(data: Data, name: str) -> np.ndarray:
     if frames.is_anndata(data):
         return _unwrap(frames.from_anndata(data, name), name)
     if hasattr(data, "toarray"):
+        if math.prod(data.shape) > _MOST_DENSE:
+            raise ValueError(
+                f"`{name}` is a sparse matrix of shape {data.shape}, too large to make dense. Pass "
+                "a few dozen principal components, as from scikit-learn's `TruncatedSVD`."
+            )
         return data.toarray()
     if hasattr(data, "detach"):
         return np.asarray(without_tensors(data))

@@ -124,11 +124,17 @@ def map_in_order(function: Callable[[Any], Any], items: Sequence[Any], mesh: Mes
     return map_in_threads(function, items) if mesh is None else list(map(function, items))
 
 
+def _checksum(tree: PyTree) -> int:
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if not callable(leaf))
+    plain = (jr.key_data(x) if eqx.is_array(x) and is_key(x) else x for x in leaves)
+    return zlib.crc32(b"".join(np.asarray(leaf).tobytes() for leaf in plain))
+
+
 def check_hosts_agree(mesh: Mesh | None, remedy: str, **values: Any) -> None:
     """Refuses arrays that differ between the processes, whose shares would be mixed unnoticed."""
     if mesh is None or len(hosts(mesh)) == 1:
         return
-    sums = np.array([[zlib.crc32(np.asarray(v).tobytes()) for v in values.values()]], np.uint32)
+    sums = np.array([list(map(_checksum, values.values()))], np.uint32)
     shape, rows = (mesh.size, len(values)), NamedSharding(mesh, PartitionSpec("rows"))
     each = np.asarray(_gather(jax.make_array_from_callback(shape, rows, lambda _: sums), mesh))
     for name, column in zip(values, each.T, strict=True):
@@ -141,16 +147,11 @@ def block_rows(on_cpu: int, mesh: Mesh | None = None) -> int:
     return on_cpu * (16 * accelerators(mesh) or 1)
 
 
-@eqx.filter_jit
-def _split(key: PRNGKeyArray, count: int) -> Any:
-    return jr.key_data(jr.split(key, count))
-
-
 def map_blocks(
-    function: Callable[[PyTree, PRNGKeyArray], PyTree],
+    function: Callable[[PyTree, Any], PyTree],
     rows: PyTree,
     size: int,
-    key: PRNGKeyArray | np.random.Generator,
+    key: PRNGKeyArray | None,
     *,
     threads: bool,
     stays: bool = False,
@@ -159,33 +160,27 @@ def map_blocks(
 
     Every block has one shape, so any number of rows shares one compilation. The last block is
     filled up with the first rows. Concrete results come back on the host, unless `stays`.
-
-    A generator in place of the key saves compiling its split. Allow `threads` only if `function`
-    holds no tracer and uses no mesh, whose devices must all meet the blocks in one order.
+    Allow `threads` only if `function` holds no tracer and uses no mesh, whose devices must all meet
+    the blocks in one order.
     """
     total = len(jax.tree.leaves(rows)[0])
     count = -(-total // size)
     order = (np.arange(count * size) % total).reshape(count, size)
-    if isinstance(key, np.random.Generator):
-        seeds, impl = key.integers(2**32, size=(count, 2), dtype=np.uint32), "threefry2x32"
-    else:
-        seeds, impl = _split(key, count), jr.key_impl(key)
 
-    def run(block: PyTree, seed: Any) -> PyTree:
-        return function(block, jr.wrap_key_data(seed, impl=impl))
+    def run(block: PyTree, index: Any) -> PyTree:
+        return function(block, None if key is None else jr.fold_in(key, index))
 
-    if is_traced(rows, seeds):
+    if is_traced(rows, key if key is None else jr.fold_in(key, np.uint32(0))):
         stacked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[order], rows)
-        results = jax.lax.map(lambda args: run(*args), (stacked, seeds))
+        results = jax.lax.map(lambda args: run(*args), (stacked, np.arange(count, dtype=np.uint32)))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], results)
-    rows, seeds = to_host(rows), np.asarray(seeds)
+    rows = to_host(rows)
 
     def run_block(index: int) -> PyTree:
-        result = run(jax.tree.map(lambda leaf: leaf[order[index]], rows), seeds[index])
+        result = run(jax.tree.map(lambda leaf: leaf[order[index]], rows), np.uint32(index))
         return result if stays else to_host(result)
 
-    # One block fills an accelerator. Without `jit`, somebody is debugging.
-    threads = threads and default_platform() == "cpu" and not jax.config.values["jax_disable_jit"]
+    threads = threads and default_platform() == "cpu"  # One block fills an accelerator.
     results = list((map_in_threads if threads else map)(run_block, range(count)))
     join = jnp.concatenate if stays or is_traced(results) else np.concatenate
     return jax.tree.map(lambda *leaves: join(leaves)[:total], *results)

@@ -1,11 +1,14 @@
-"""Reads and writes other libraries' tables, by duck typing: none need be installed."""
+"""Reads and writes other libraries' tables. Frames go through narwhals."""
 
 import ast
 import importlib
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
-from typing import Any
+from numbers import Real
+from typing import Any, cast
 
+import narwhals as nw
+import narwhals.dependencies as nwd
 import numpy as np
 
 from .types import Data
@@ -13,16 +16,27 @@ from .types import Data
 _PROTOCOLS = ("__arrow_c_stream__", "__arrow_c_array__", "__dataframe__")
 
 
-def is_pandas(data: Data) -> bool:
-    return hasattr(data, "iloc") and hasattr(data, "columns")
+def _as_frame(data: Data) -> nw.DataFrame[Any] | None:
+    """With numbers for names, since narwhals refuses the twins that pandas and Arrow allow."""
+    if nwd.is_polars_series(data) and hasattr(data.dtype, "fields"):
+        data = data.struct.unnest()
+    if nwd.is_pandas_like_dataframe(data):
+        data = data.set_axis(range(data.shape[1]), axis=1)  # pyright: ignore
+    elif (arrow := nwd.get_pyarrow()) and isinstance(data, arrow.Table | arrow.RecordBatch):
+        columns = cast(Any, data).columns
+        data = arrow.table(columns, names=list(map(str, range(len(columns)))))
+    return nw.from_native(data, eager_only=True) if nwd.is_into_dataframe(data) else None
 
 
-def is_polars(data: Data) -> bool:
-    return hasattr(data, "get_columns")
+def _as_series(column: Data) -> Any:
+    """What narwhals knows as no column stays as it is."""
+    if (arrow := nwd.get_pyarrow()) and isinstance(column, arrow.Array):
+        column = arrow.chunked_array([column])
+    return nw.from_native(column, series_only=True) if nwd.is_into_series(column) else column
 
 
-def is_arrow(data: Data) -> bool:
-    return hasattr(data, "column_names") and hasattr(data, "to_pydict")
+def is_frame(data: Data) -> bool:
+    return len(getattr(data, "shape", ())) == 2 and _as_frame(data) is not None
 
 
 def is_anndata(data: Data) -> bool:
@@ -30,20 +44,27 @@ def is_anndata(data: Data) -> bool:
 
 
 def is_categorical(column: Data) -> bool:
-    dtype = getattr(column, "dtype", getattr(column, "type", ""))
-    return str(dtype).startswith(("category", "dictionary"))
+    """Polars' categories are always text, which is a label anyway."""
+    return str(getattr(column, "dtype", getattr(column, "type", ""))).startswith(
+        ("category", "dictionary")
+    )
 
 
 def column_labels(data: Data) -> list[Hashable] | None:
-    """The column labels of a pandas, polars or Arrow table, or of a structured array; or None."""
-    if is_arrow(data):
-        return list(data.column_names)
-    if is_pandas(data) or is_polars(data):
-        return list(data.columns)
+    """The column labels of a frame or of a structured array; or None."""
     if isinstance(data, np.ndarray):
         return list(data.dtype.names) if data.dtype.names else None
-    is_struct = str(getattr(data, "dtype", "")).startswith("Struct(")  # A polars Series of rows.
-    return list(data.struct.fields) if is_struct else None
+    if (frame := _as_frame(data)) is None:
+        return None
+    own = getattr(data, "column_names", None)  # Arrow's `columns` hold the values.
+    return list(getattr(data, "columns", frame.columns) if own is None else own)
+
+
+def columns_of(table: Data) -> list[Data]:
+    """Those of a table that has `column_labels`, as its own library holds them."""
+    if (frame := _as_frame(table)) is None:
+        return [table[name] for name in table.dtype.names]
+    return [column.to_native() for column in frame.iter_columns()]
 
 
 def matrix_labels(data: Data) -> list[Hashable] | None:
@@ -95,95 +116,38 @@ def check_readable(data: Data, name: str) -> None:
         )
 
 
-def column_values(data: Data, label: Hashable) -> np.ndarray:
-    """A table's column. Nulls are None, NaN or NaT, and zoned times are instants in UTC."""
-    labels = column_labels(data) or []
-    if labels.count(label) != 1:
-        raise ValueError(
-            f"The table has {labels.count(label)} columns named {label!r}. Give it exactly one."
-        )
-    return values_of(column_at(data, labels.index(label)))
-
-
-def column_at(data: Data, place: int) -> Data:
-    """A table's column, as its own library holds it."""
-    if is_pandas(data):
-        return data.iloc[:, place]
-    if is_arrow(data):
-        return data.column(place)
-    if isinstance(data, np.ndarray):
-        return data[(data.dtype.names or ())[place]]
-    return data.to_series(place) if is_polars(data) else data.struct[place]
-
-
 def values_of(column: Data) -> np.ndarray:
-    """A table's column as an array, in which whole numbers stay whole beside nulls."""
-    if isinstance(column, np.ndarray):
+    """Whole numbers stay whole beside nulls, and zoned times become instants in UTC."""
+    if not isinstance(series := _as_series(column), nw.Series):
         return np.array(column.tolist(), object) if np.ma.is_masked(column) else np.asarray(column)
-    if hasattr(column, "isna"):
-        return _pandas_values(column)
-    is_from_arrow = hasattr(column, "to_pylist")
-    if is_from_arrow and is_categorical(column):  # Or Arrow would fill its nulls with a category.
-        column = column.cast(column.type.value_type)
-    values = column.to_numpy(zero_copy_only=False) if is_from_arrow else column.to_numpy()
-    nulls = column.null_count if is_from_arrow else column.null_count()
-    if nulls and values.dtype.kind not in "mM":
-        items = column.to_pylist() if is_from_arrow else column.to_list()
-        return np.fromiter(items, object, len(items))
-    return values
-
-
-def _pandas_values(column: Data) -> np.ndarray:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
-        return column.to_numpy()
-    if getattr(column.dtype, "categories", column).dtype.kind in "mM":
-        times = importlib.import_module("pandas").array(column.to_numpy(object, na_value=None))
-        if times.dtype.kind in "mM":
-            return times.to_numpy(f"{times.dtype.kind}8[{times.unit}]")
-    missing = np.asarray(column.isna())
-    if missing.any():
-        return np.where(missing, np.array(None), column.astype(object).to_numpy())
-    return column.to_numpy()
-
-
-def _not_numeric(name: str, column: Any, dtype: Any, example: list[Any]) -> ValueError:
-    return ValueError(
-        f"`{name}` column {column!r} is not numeric (it holds {dtype}, such as {example}). "
-        "Drop the column, or encode it as numbers."
-    )
-
-
-def from_pandas(frame: Data, name: str) -> np.ndarray:
-    for place, (column, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
-        if getattr(dtype, "kind", "O") in "biuf" or str(dtype).startswith("decimal"):
-            continue
-        values = frame.iloc[:, place].to_numpy()
-        if dtype != np.dtype(object) or any(isinstance(value, str | bytes) for value in values):
-            raise _not_numeric(name, column, dtype, values[:1].tolist())
-    # An array of whole numbers could not take the NaN that stands for a missing value.
-    can_miss = frame.isna().to_numpy().any()
-    return frame.astype(object).to_numpy(na_value=np.nan) if can_miss else frame.to_numpy()
-
-
-def from_polars(frame: Data, name: str) -> np.ndarray:
-    for column in frame.get_columns():
-        if not (column.dtype.is_numeric() or str(column.dtype) == "Boolean"):
-            raise _not_numeric(name, column.name, column.dtype, column[:1].to_list())
-    return frame.to_numpy()
+    if getattr(series.dtype, "time_zone", None):
+        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    is_null = series.is_null().to_numpy()
+    if is_null.any() and not (
+        series.dtype.is_float() or series.dtype in (nw.Datetime, nw.Duration)
+    ):
+        return np.where(is_null, np.array(None), np.fromiter(series.to_list(), object, len(series)))
+    return series.to_numpy()
 
 
 def from_columns(table: Data, name: str) -> np.ndarray:
-    """From any table that has `column_labels`, one column at a time."""
+    """The numbers of any table that has `column_labels`."""
+    frame = _as_frame(table)
+    are_floats = frame is not None and all(kind.is_float() for kind in frame.schema.dtypes())
+    if frame is not None and are_floats and (values := frame.to_numpy()).dtype.kind == "f":
+        return values  # Far quicker for many columns.
     columns = []
-    for place, label in enumerate(column_labels(table) or []):
-        values = values_of(column := column_at(table, place))
+    for label, column in zip(column_labels(table) or [], columns_of(table), strict=True):
+        values = values_of(column)
         are_numbers = values.dtype.kind in "biuf" or (
             values.dtype == object
-            and all(isinstance(value, int | float | Decimal | None) for value in values)
+            and all(isinstance(v, Real | Decimal | np.bool_ | None) for v in values)
         )
         if not are_numbers or values.ndim != 1 or is_categorical(column):
-            dtype = column.dtype if hasattr(column, "dtype") else column.type
-            raise _not_numeric(name, label, dtype, values[:1].tolist())
+            raise ValueError(
+                f"`{name}` column {label!r} is not numeric (it holds {_as_series(column).dtype}, "
+                f"such as {values[:1].tolist()}). Drop the column, or encode it as numbers."
+            )
         columns.append(values.astype(np.float64) if values.dtype == object else values)
     return np.column_stack(columns) if columns else np.zeros((len(table), 0))
 
@@ -209,7 +173,7 @@ def _as_tuple(name: str) -> Hashable:
 def _pandas_columns(names: Sequence[str], like: Data) -> Any:
     """Names are kept as text, so labels of other types come back from the frame itself."""
     pandas = importlib.import_module("pandas")
-    own = like.columns if is_pandas(like) else pandas.Index([])
+    own = like.columns if nwd.is_pandas_dataframe(like) else pandas.Index([])
     places = {str(label): place for place, label in enumerate(own)}
     if places.keys() >= set(names):
         return own[[places[name] for name in names]]
@@ -219,12 +183,10 @@ def _pandas_columns(names: Sequence[str], like: Data) -> Any:
 
 def frame_like(like: Data, values: np.ndarray, names: Sequence[str] | None) -> Any:
     """A frame of `like`'s kind, with its index. AnnData gives pandas."""
-    if is_polars(like):
-        schema = None if names is None else list(names)
-        return type(like)(values, schema=schema, orient="row")
-    if is_arrow(like):
+    if not (is_anndata(like) or nwd.is_pandas_dataframe(like)):
         names = names or [str(place) for place in range(values.shape[1])]
-        return type(like).from_arrays(list(values.T), names=list(names))
+        library = nw.get_native_namespace(cast(Any, _as_frame(like)))
+        return nw.from_numpy(values, list(names), backend=library).to_native()
     index = like.obs_names if is_anndata(like) else like.index
     columns = None if names is None else _pandas_columns(names, like)
     return importlib.import_module("pandas").DataFrame(values, index=index, columns=columns)

@@ -1,7 +1,6 @@
 """Reads conditions: columns of labels, of numbers, or of both."""
 
 import contextlib
-import datetime
 import re
 from collections.abc import Mapping
 from decimal import Decimal
@@ -19,9 +18,9 @@ from .types import Data, is_traced
 Label: TypeAlias = str | int | float
 Column = Shaped[np.ndarray, " _rows"]  # Labels are held as objects, and numbers as float64.
 
-# As Python, NumPy and pandas print them. The group is the fraction of a second.
+# As Python, NumPy and pandas print them.
 _DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(\.\d+)?)?(?:Z|[+-][\d:]+)?)?")
-_DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d\d?):([0-5]\d):([0-5]\d)(\.\d+)?")
+_DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d\d?:[0-5]\d:[0-5]\d(\.\d+)?")
 
 
 class Table(NamedTuple):
@@ -40,19 +39,12 @@ def label_key(label: Label) -> Label:
     """What all spellings of one label share: nanoseconds for a time, or else composed text."""
     if not isinstance(label, str):
         return label
-    if found := _DURATION.fullmatch(label):
-        days, hours, minutes, seconds = (int(part or 0) for part in found.groups()[:4])
-        return _nanoseconds(((days * 24 + hours) * 60 + minutes) * 60 + seconds, found[5])
-    if found := _DATE.fullmatch(label):
-        with contextlib.suppress(ValueError):
-            time = datetime.datetime.fromisoformat(label).replace(microsecond=0)
-            instant = time.replace(tzinfo=time.tzinfo or datetime.UTC)
-            return _nanoseconds(int(instant.timestamp()), found[1])
+    if _DURATION.fullmatch(label) or _DATE.fullmatch(label):
+        import pandas as pd  # It is slow to import, and seldom needed.
+
+        with contextlib.suppress(ValueError, OverflowError):
+            return (pd.Timestamp if _DATE.fullmatch(label) else pd.Timedelta)(label).value
     return composed([label])[0]
-
-
-def _nanoseconds(seconds: int, fraction: str | None) -> int:
-    return seconds * 10**9 + int(Decimal(fraction or 0) * 10**9)
 
 
 def _as_python(values: Any) -> Any:
@@ -81,8 +73,7 @@ def _column(data: Data, name: str) -> Column:
     if isinstance(data, list | tuple):
         values = np.asarray(without_tensors(data), object)
     else:
-        has_nulls = hasattr(data, "null_count") or np.ma.is_masked(data)
-        values = frames.values_of(data) if has_nulls else np.atleast_1d(np.asarray(data))
+        values = np.atleast_1d(frames.values_of(data))
     if values.ndim != 1:
         raise ValueError(f"`{name}` has shape {values.shape}. Pass one value for each row.")
     is_category = frames.is_categorical(data)
@@ -143,7 +134,7 @@ def read_table(data: Data, name: str) -> Table:
     if isinstance(data, Mapping):
         return _named_table(list(data.items()), name)
     if (labels := frames.column_labels(data)) is not None:
-        return _named_table([(x, frames.column_at(data, k)) for k, x in enumerate(labels)], name)
+        return _named_table(list(zip(labels, frames.columns_of(data), strict=True)), name)
     if hasattr(data, "to_pylist"):  # Arrow's structs are rows with names.
         data = data.to_pylist() if str(data.type).startswith("struct") else data
     names, is_listed = column_names(data), isinstance(data, list | tuple)

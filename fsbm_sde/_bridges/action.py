@@ -10,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.linalg import hadamard
 
+from .._arrays import random
 from .._arrays.types import AnyArray, Point, Scalar, Time
 from .._objective.costs import total_cost
 from .._objective.lagrangian import ControlProblem
@@ -31,18 +32,18 @@ class Quadrature(eqx.Module):
     probes: Float[AnyArray, "times dim"]
 
     @classmethod
-    def for_prior(cls, dim: int, rng: np.random.Generator) -> "Quadrature":
+    def for_prior(cls, dim: int, key: PRNGKeyArray) -> "Quadrature":
         """Gauss points, each probed in opposite directions."""
         times, weights = gauss_points()
-        probes = _signs(len(times), dim, rng)
+        probes = _signs(len(times), dim, key)
         parts = (np.tile(times, 2), np.tile(weights / 2, 2), np.vstack([probes, -probes]))
         return cls(*(part.astype(np.float32) for part in parts))
 
     @classmethod
-    def for_costs(cls, dim: int, rng: np.random.Generator) -> "Quadrature":
+    def for_costs(cls, dim: int, key: PRNGKeyArray) -> "Quadrature":
         """Close, even times: a path would learn to cross an obstacle between sparse ones."""
         times = (np.arange(_COST_TIMES) + 0.5) / _COST_TIMES
-        parts = (times, np.full_like(times, 1 / _COST_TIMES), _signs(_COST_TIMES, dim, rng))
+        parts = (times, np.full_like(times, 1 / _COST_TIMES), _signs(_COST_TIMES, dim, key))
         return cls(*(part.astype(np.float32) for part in parts))
 
     def integrate(
@@ -61,10 +62,13 @@ class Quadrature(eqx.Module):
         return self.weights @ jax.vmap(at_time)(self.times, self.probes).astype(jnp.float32)
 
 
-def _signs(times: int, dim: int, rng: np.random.Generator) -> Float[np.ndarray, "times dim"]:
+def _signs(times: int, dim: int, key: PRNGKeyArray) -> Float[np.ndarray, "times dim"]:
     """Orthogonal patterns, whose errors between coordinates cancel within a few times."""
+    keys = random.stream(key)
     patterns = hadamard(_SIGN_PATTERNS)[np.arange(times) % _SIGN_PATTERNS, 1:]
-    return patterns[:, rng.permutation(dim) % patterns.shape[1]] * rng.choice([-1.0, 1.0], dim)
+    return patterns[:, random.permutation(next(keys), dim) % patterns.shape[1]] * random.signs(
+        next(keys), dim
+    )
 
 
 @functools.cache

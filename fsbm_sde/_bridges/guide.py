@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._arrays.compilation import HotLoop
+from .._arrays.compilation import compiled
 from .._arrays.types import AnyArray, Point, Points, Scalar, Time
 from .._reference.diffusion import Diffusion, Increment
 
@@ -112,10 +112,8 @@ def _guide(
             lower = jnp.linalg.cholesky(unit + h * kick.T @ curvature @ kick)
             root = jnp.sqrt(h) * solve_triangular(lower, unit, lower=True).T
             response = root @ root.T @ kick.T
-            mean, gain = (
-                response @ (force + curvature @ kick @ increment),
-                -response @ curvature @ flow,
-            )
+            mean = response @ (force + curvature @ kick @ increment)
+            gain = -response @ curvature @ flow
             closed, shift = flow + kick @ gain, kick @ (mean - increment)
             # Joseph's form, which rounding cannot make indefinite.
             earlier = closed.T @ curvature @ closed + gain.T @ gain / h
@@ -146,7 +144,7 @@ def _guide(
     return guide._replace(places=guide.places.at[0].set(start))
 
 
-@HotLoop
+@compiled
 def guides_for(
     diffusion: Diffusion,
     goal: Goal,

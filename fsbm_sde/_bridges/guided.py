@@ -3,15 +3,14 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import check_finite
-from .._arrays.devices import block_rows, map_blocks, to_devices, to_host
-from .._arrays.random import next_key
-from .._arrays.types import HostPaths, HostPoints, Indices, Scalar, as_float32, scalar
+from .._arrays.devices import block_rows, map_blocks, to_host
+from .._arrays.types import HostPaths, HostPoints, Scalar, as_float32, scalar
 from .._data.keypoints import Keypoints
 from .._data.tracks import resample
 from .._objective.costs import AbstractStateCost
@@ -21,11 +20,11 @@ from .._reference.stiffness import steps_needed
 from .._sde.steering import Steering, first_layers
 from .._stats.distances import nearest
 from .guide import Goal, Guide, guides_for
-from .guided_paths import GuidedCourse, guided_block, guided_gradient
+from .guided_paths import GuidedCourse, evidence_of, guided_block, steer_guided
 from .kinds import Ends
 from .steered import MOST_NUMBERS, READINGS, SteeredPaths, whole_readings
-from .steered_paths import KEPT, SIBLINGS, Gradient
-from .steering_descent import PAIRS, train_steering
+from .steered_paths import KEPT, SIBLINGS
+from .steering_descent import train_steering
 from .windings import draw_windings
 
 _BLOCK = 32  # Guides that are found, and then followed, at once.
@@ -66,16 +65,17 @@ class GuidedBridges(eqx.Module):
     mesh: Mesh | None
 
     def __call__(
-        self, ends: Ends, trained: Steering | None, rng: np.random.Generator
+        self, ends: Ends, trained: Steering | None, key: PRNGKeyArray
     ) -> tuple[SteeredPaths, Steering]:
         """A control does not see the start, so one that was `trained` serves any later pairing."""
+        keys = random.stream(key)
         diffusion, steps = self.diffusion, whole_readings(self.solver_steps)
-        windings, log_chances = self._windings(ends, rng)
-        steering = trained or self._train(ends.x0, windings[:, 0], steps, rng)
+        windings, log_chances = self._windings(ends, next(keys))
+        steering = trained or self._train(ends.x0, windings[:, 0], steps, next(keys))
 
         def draw(count: int, steps: int) -> SteeredPaths:
             some = (ends.x0[:count], windings[:count], log_chances[:count])
-            return self._draw(steering, *some, steps, rng)
+            return self._draw(steering, *some, steps, next(keys))
 
         # The prior may be stiffer on the way than at either end.
         way = draw(_BLOCK, steps).positions.reshape(-1, ends.x0.shape[1])
@@ -84,12 +84,12 @@ class GuidedBridges(eqx.Module):
         return draw(MOST_NUMBERS // numbers, steps), steering
 
     def _windings(
-        self, ends: Ends, rng: np.random.Generator
+        self, ends: Ends, key: PRNGKeyArray
     ) -> tuple[Float[np.ndarray, "pairs windings dim"], Float[np.ndarray, "pairs windings"]]:
         """Each end with some whole turns added to its angles, and the chance of drawing those."""
         space, x1 = self.diffusion.space, ends.x1
         if space.angles and self.routes is None:
-            return draw_windings(self.diffusion, ends.x0, x1, self.solver_steps, rng)
+            return draw_windings(self.diffusion, ends.x0, x1, self.solver_steps, key)
         if space.angles:  # The routes show the way round.
             routes = self._nearest_routes(ends.x0, x1)
             turned = ends.x0 + routes[:, -1] - routes[:, 0]
@@ -105,10 +105,11 @@ class GuidedBridges(eqx.Module):
         )
         return paths[nearest(ours, theirs)[0]]
 
-    def _examples(self, x0: HostPoints, steps: int, rng: np.random.Generator) -> _Examples:
+    def _examples(self, x0: HostPoints, steps: int, key: PRNGKeyArray) -> _Examples:
+        keys = random.stream(key)
         count = min(_EXAMPLES, MOST_NUMBERS // (8 * steps * x0.shape[1]))
-        starts, loop = x0[rng.integers(len(x0), size=count)], free_paths.used_for("seconds")
-        return _Examples(*to_host(loop(self.diffusion, starts, step_grid(steps), next_key(rng))))
+        starts = x0[random.integers(next(keys), len(x0), count)]
+        return _Examples(*to_host(free_paths(self.diffusion, starts, step_grid(steps), next(keys))))
 
     def _guides(
         self, x0: HostPoints, x1: HostPoints, cancelled: Scalar, examples: _Examples
@@ -118,9 +119,8 @@ class GuidedBridges(eqx.Module):
             paths, t = self._nearest_routes(x0, x1), grid[1:, None]
             shifts = (1 - t) * (x0 - paths[:, 0])[:, None] + t * (x1 - paths[:, -1])[:, None]
             routes = as_float32(resample(paths, np.asarray(self.routes.ts), grid[1:]) + shifts)
-        loop = guides_for.used_for("seconds")
         alike = examples.like(x0, x1)
-        return loop(self.diffusion, self.goal, cancelled, grid, x0, x1, alike, routes)
+        return guides_for(self.diffusion, self.goal, cancelled, grid, x0, x1, alike, routes)
 
     def _course(self, steps: int) -> GuidedCourse:
         grid = step_grid(steps)
@@ -134,10 +134,11 @@ class GuidedBridges(eqx.Module):
         windings: Float[np.ndarray, "pairs windings dim"],
         log_chances: Float[np.ndarray, "pairs windings"],
         steps: int,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> SteeredPaths:
+        keys = random.stream(key)
         course, (count, dim) = self._course(steps), windings.shape[1:]
-        examples = self._examples(x0, steps, rng)
+        examples = self._examples(x0, steps, next(keys))
 
         def run(block: tuple[np.ndarray, ...], key: PRNGKeyArray) -> object:
             starts, ends = block[0].repeat(count, axis=0), block[1].reshape(-1, dim)
@@ -146,49 +147,38 @@ class GuidedBridges(eqx.Module):
             return guided_block(steering, course, guides, ends, block[2], siblings, key, self.mesh)
 
         size = block_rows(_BLOCK // count, self.mesh)
-        paths = map_blocks(run, (x0, windings, log_chances), size, rng, threads=self.mesh is None)
+        paths = map_blocks(
+            run, (x0, windings, log_chances), size, next(keys), threads=self.mesh is None
+        )
         check_finite(paths, "The steered bridges", "Make the prior finite on their way.")
         starts = np.broadcast_to(x0[:, None, None], (len(x0), KEPT, 1, dim))
         return SteeredPaths(np.concatenate([starts, paths[..., :dim]], axis=2), paths[..., dim:])
 
-    def _train(
-        self, x0: HostPoints, x1: HostPoints, steps: int, rng: np.random.Generator
-    ) -> Steering:
+    def _train(self, x0: HostPoints, x1: HostPoints, steps: int, key: PRNGKeyArray) -> Steering:
         """A guide may follow the prior, or cancel it. The one whose paths are likelier serves."""
-        course, channels = to_devices(self._course(steps), None), len(self.diffusion.channels)
+        keys = random.stream(key)
+        course, channels = self._course(steps), len(self.diffusion.channels)
         places = self.diffusion.space.embedded(np.vstack([x0, x1]))
         layers = first_layers(
-            2 * places.shape[1] + x0.shape[1] + channels, self.width, channels, rng
+            2 * places.shape[1] + x0.shape[1] + channels, self.width, channels, next(keys)
         )
         scale = as_float32(np.sqrt(places.var(0) + self.diffusion.sigma**2 / 4) / 2)
 
-        examples = self._examples(x0, steps, rng)
+        examples = self._examples(x0, steps, next(keys))
 
-        def first_guides(cancelled: Scalar, count: int) -> Guide:
-            return map_blocks(
-                lambda block, _: self._guides(block[0], block[1], cancelled, examples),
-                (x0[:count], x1[:count]),
-                block_rows(_BLOCK, self.mesh),
-                rng,
-                threads=True,
-            )
+        def with_guides(steering: Steering, count: int) -> tuple[Guide, HostPoints]:
+            def find(block: tuple[HostPoints, HostPoints], _: None) -> Guide:
+                return self._guides(*block, steering.cancelled, examples)
 
-        def run(steering: Steering, guides: Guide, rows: Indices, key: PRNGKeyArray) -> tuple:
-            some = jax.tree.map(lambda table: table[rows], guides)
-            return guided_gradient(steering, course, some, x1[rows], key)
+            ends, size = (x0[:count], x1[:count]), block_rows(_BLOCK, self.mesh)
+            return map_blocks(find, ends, size, None, threads=True), ends[1]
 
         def evidence(steering: Steering) -> float:
-            guides = first_guides(steering.cancelled, _TRIAL_PAIRS)
-            batches = np.arange(_TRIAL_PAIRS).reshape(-1, PAIRS) % len(guides.places)
-            found = np.array([run(steering, guides, rows, next_key(rng))[1] for rows in batches])
-            return float(np.mean(np.maximum(found, -1e9)))
+            found = evidence_of(steering, course, *with_guides(steering, _TRIAL_PAIRS), trial_key)
+            return float(np.mean(np.maximum(np.asarray(found), -1e9)))
 
         rivals = [Steering(layers, places.mean(0), scale, scalar(share)) for share in (0, 1)]
+        trial_key = next(keys)
         untrained = max(rivals, key=evidence)
-        guides = first_guides(untrained.cancelled, _TRAINING_PAIRS)
-
-        def gradient(steering: Steering, rows: Indices, key: PRNGKeyArray) -> Gradient:
-            return run(steering, guides, rows, key)[0]
-
-        shape = (len(guides.places), channels)
-        return train_steering(untrained, gradient, shape, self.steps, self.mesh, rng)
+        pairs, sizes = with_guides(untrained, _TRAINING_PAIRS), (channels, self.steps, self.mesh)
+        return train_steering(steer_guided, untrained, course, pairs, *sizes, next(keys))

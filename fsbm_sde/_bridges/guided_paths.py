@@ -14,14 +14,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.compilation import HotLoop
+from .._arrays.compilation import compiled
 from .._arrays.devices import replicate, shard_rows
 from .._arrays.types import AnyArray, Point, Points, Time
 from .._objective.costs import AbstractStateCost, total_cost
 from .._reference.diffusion import Diffusion
 from .._sde.steering import OUTPUTS, Columns, Features, Steering, bounded, time_features
 from .guide import Goal, Guide, noise_ratio
-from .steered_paths import PUSH, TRAINING_SIBLINGS, WIDTH, Gradient, Run, gradient_on, resampled
+from .steered_paths import PUSH, TRAINING_SIBLINGS, WIDTH, Run, resampled
 
 _FURTHEST = 6.0  # Bounded inputs give bounded gains, so that no path explodes.
 
@@ -40,7 +40,7 @@ def _times(matrices: Float[Array, "rows columns n"], vectors: Features) -> Featu
     return jnp.sum(matrices * vectors[None], axis=1)
 
 
-def _steer(
+def steer_guided(
     steering: Steering,
     course: GuidedCourse,
     guides: Guide,
@@ -110,17 +110,16 @@ def _steer(
     return Run(logs - jnp.log(narrowing).sum((1, 2))[:, None], *records)
 
 
-@HotLoop
-def guided_gradient(
+@compiled
+def evidence_of(
     steering: Steering, course: GuidedCourse, guides: Guide, x1: Points, key: PRNGKeyArray
-) -> tuple[Gradient, Float[Array, " pairs"]]:
-    """Also each pair's evidence: a lower bound, in the mean, on log p(x1 | x0) plus a constant."""
-    run = _steer(steering, course, guides, x1, TRAINING_SIBLINGS, key)
-    evidence = jax.nn.logsumexp(-jnp.nan_to_num(run.logs, nan=np.inf), axis=1)
-    return gradient_on(steering, run), evidence
+) -> Float[Array, " pairs"]:
+    """For each pair a lower bound, in the mean, on log p(x1 | x0) plus a constant."""
+    logs = steer_guided(steering, course, guides, x1, TRAINING_SIBLINGS, key).logs
+    return jax.nn.logsumexp(-jnp.nan_to_num(logs, nan=np.inf), axis=1)
 
 
-@HotLoop
+@compiled
 def guided_block(
     steering: Steering,
     course: GuidedCourse,
@@ -133,7 +132,7 @@ def guided_block(
 ) -> Float[Array, "pairs kept steps values"]:
     """Each step's end and then its increment. The windings of a pair compete."""
     (guides, x1), (path_key, lot_key) = shard_rows((guides, x1), mesh), jr.split(key)
-    logs, paths, _, _ = _steer(steering, course, guides, x1, siblings, path_key)
+    logs, paths, _, _ = steer_guided(steering, course, guides, x1, siblings, path_key)
     logs = (logs + log_chances.reshape(-1, 1)).reshape(len(log_chances), -1)
     paths = paths.reshape(-1, *paths.shape[2:])[:, :, resampled(logs, lot_key)]
     return replicate(paths.transpose(2, 3, 0, 1), mesh)

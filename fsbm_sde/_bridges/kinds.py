@@ -7,10 +7,10 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import check_finite
-from .._arrays.random import next_key
 from .._arrays.types import Direction, HostPaths, HostPoints, scalar
 from .._objective.lagrangian import ControlProblem
 from .._problem import Pairs
@@ -86,15 +86,14 @@ class AbstractBridges(eqx.Module):
     """Finds the best bridge between each pair."""
 
     @abc.abstractmethod
-    def __call__(self, ends: Ends, prior: AbstractPrior, rng: np.random.Generator) -> Bridges:
+    def __call__(self, ends: Ends, prior: AbstractPrior, key: PRNGKeyArray) -> Bridges:
         """`prior` is the problem's, with any population's field frozen for this round."""
 
 
 class BrownianBridges(AbstractBridges):
     """The optimum where there is no prior, guidance or cost."""
 
-    def __call__(self, ends: Ends, prior: AbstractPrior, rng: np.random.Generator) -> Bridges:
-        next_key(rng)  # As a spline fit does, so that the round's later draws are the same.
+    def __call__(self, ends: Ends, prior: AbstractPrior, key: PRNGKeyArray) -> Bridges:
         return Bridges(GaussianBridge.brownian(ends.x0, ends.x1), None)
 
 
@@ -120,7 +119,7 @@ class SplineBridges(AbstractBridges):
         self,
         ends: Ends,
         prior: AbstractPrior,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
         first_bend: Float[np.ndarray, "n knots dim"] | None = None,
         pace: float = 1.0,
     ) -> Bridges:
@@ -131,7 +130,7 @@ class SplineBridges(AbstractBridges):
             anchor_time=ends.anchor_time,
             steps=self.steps,
             rates=self.rates,
-            key=next_key(rng),
+            key=key,
             mesh=self.mesh,
             pace=pace,
             first_bend=first_bend,
@@ -149,11 +148,14 @@ class SampledBridges(AbstractBridges):
     splines: SplineBridges
     steps: int
 
-    def __call__(self, ends: Ends, prior: AbstractPrior, rng: np.random.Generator) -> Bridges:
-        detours = random_detours(ends.x0, ends.x1, rng)
+    def __call__(self, ends: Ends, prior: AbstractPrior, key: PRNGKeyArray) -> Bridges:
+        keys = random.stream(key)
+        detours = random_detours(ends.x0, ends.x1, next(keys))
         detours[::2] = 0  # Half of the splines look for other ways than the straight one.
-        paths, objectives = self.splines(Ends(ends.x0, ends.x1), prior, rng, first_bend=detours)
-        problem, objectives, key = self.splines.under(prior), np.asarray(objectives), next_key(rng)
+        paths, objectives = self.splines(
+            Ends(ends.x0, ends.x1), prior, next(keys), first_bend=detours
+        )
+        problem, objectives, key = self.splines.under(prior), np.asarray(objectives), next(keys)
         mesh = self.splines.mesh
         paths = sample_paths(problem, paths, objectives, steps=self.steps, key=key, mesh=mesh)
         return Bridges(paths, objectives)
@@ -168,11 +170,12 @@ class ScoutedBridges(AbstractBridges):
     scouts: AbstractBridges
     splines: SplineBridges
 
-    def __call__(self, ends: Ends, prior: AbstractPrior, rng: np.random.Generator) -> Bridges:
-        scouts = self.scouts(Ends(ends.x0[:_SCOUTS], ends.x1[:_SCOUTS]), prior, rng)
+    def __call__(self, ends: Ends, prior: AbstractPrior, key: PRNGKeyArray) -> Bridges:
+        keys = random.stream(key)
+        scouts = self.scouts(Ends(ends.x0[:_SCOUTS], ends.x1[:_SCOUTS]), prior, next(keys))
         both = np.hstack([ends.x0, ends.x1])
         ways = scouts.paths.bend[nearest(both, both[:_SCOUTS])[0]]
-        return self.splines(Ends(ends.x0, ends.x1), prior, rng, ways, _POLISHING_PACE)
+        return self.splines(Ends(ends.x0, ends.x1), prior, next(keys), ways, _POLISHING_PACE)
 
 
 class HeldBridges(AbstractBridges):
@@ -181,6 +184,6 @@ class HeldBridges(AbstractBridges):
     inner: AbstractBridges
     hold: Hold
 
-    def __call__(self, ends: Ends, prior: AbstractPrior, rng: np.random.Generator) -> Bridges:
-        paths, objectives = self.inner(ends, prior, rng)
+    def __call__(self, ends: Ends, prior: AbstractPrior, key: PRNGKeyArray) -> Bridges:
+        paths, objectives = self.inner(ends, prior, key)
         return Bridges(self.hold(paths), objectives)

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_count, as_key, as_positive, check_finite
-from .._arrays.random import host_rng, next_key
 from .._arrays.types import HostPaths, HostPoints, Scalar, scalar
 from .._data.keypoints import Keypoints, check_keypoints, named, names_of
 from .._objective.costs import ObstacleCost
-from .._objective.lagrangian import ControlProblem, Lagrangian, check_problem
+from .._objective.lagrangian import ControlProblem, Lagrangian, current_problem
 from .._objective.obstacles import SignedDistance, signed_distances
 from .._reference.bridge import KNOTS, spline_values
 from .._reference.priors import Brownian
@@ -22,9 +22,10 @@ _ROUTE_TIMES = 49
 
 
 def _best_bends(
-    problem: ControlProblem, x0: HostPoints, x1: HostPoints, steps: int, rng: np.random.Generator
+    problem: ControlProblem, x0: HostPoints, x1: HostPoints, steps: int, key: PRNGKeyArray
 ) -> Float[np.ndarray, "n knots dim"]:
     """Descent can wedge a route inside an obstacle, so each pair gets several tries."""
+    keys = random.stream(key)
 
     def descend(first_bend: np.ndarray, pace: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         bridges, costs = fit_splines(
@@ -34,7 +35,7 @@ def _best_bends(
             anchor_time=0,
             steps=steps,
             rates=SplineRates(),
-            key=next_key(rng),
+            key=next(keys),
             times=48,
             pace=pace,
             first_bend=first_bend,
@@ -43,11 +44,11 @@ def _best_bends(
             check_finite(values, "The routes", "Make the costs and their gradients finite.")
         return bridges.bend, np.asarray(costs)
 
-    detours = random_detours(x0, x1, rng)
+    detours = random_detours(x0, x1, next(keys))
     bend, costs = descend(np.zeros_like(detours))
     for first_bend in (detours, None):
         if first_bend is None:  # Last, each starts from the best route among its neighbours'.
-            ends, tried = np.hstack([x0, x1]), rng.permutation(len(x0))[:BLOCK]
+            ends, tried = np.hstack([x0, x1]), random.permutation(next(keys), len(x0))[:BLOCK]
             near = tried[squared_distances(ends, ends[tried]).argsort(1)[:, :8]]
             excess = costs - np.sum((x1 - x0) ** 2, axis=1) / 2
             first_bend = bend[near[np.arange(len(near)), excess[near].argmin(1)]]
@@ -78,7 +79,7 @@ def plan_routes(
         steps: Adam steps.
     """
     check_keypoints(pairs, "pairs")
-    rng = host_rng(as_key(key))
+    keys = random.stream(as_key(key))
     x0, x1 = np.asarray(pairs.source), np.asarray(pairs.target)
     if sigma is None:
         sigma = 0.5 * spread(x0, x1) or 0.05 * spread(np.vstack([x0, x1])) or 1.0
@@ -86,9 +87,8 @@ def plan_routes(
     objective = Lagrangian(costs=costs)
     if not objective.costs:
         raise ValueError("`costs` is empty. For straight routes, call `pairs.as_routes()`.")
-    problem = ControlProblem(objective, Brownian(), None, noise)
-    check_problem(problem, x0.shape[1])
-    bend = _best_bends(problem, x0, x1, as_count(steps, "steps"), rng)
+    problem = current_problem(ControlProblem(objective, Brownian(), None, noise), x0.shape[1])
+    bend = _best_bends(problem, x0, x1, as_count(steps, "steps"), next(keys))
     ts = np.linspace(0, 1, _ROUTE_TIMES)
     line = x0[:, None] + ts[:, None] * (x1 - x0)[:, None]
     routes = Keypoints.from_paths(line + spline_values(ts, KNOTS) @ bend, allow_jumps=True)

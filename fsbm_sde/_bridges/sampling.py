@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy.spatial import KDTree
 
-from .._arrays.compilation import HotLoop
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows
-from .._arrays.random import host_rng
 from .._arrays.types import AnyArray, Scalar
 from .._objective.lagrangian import ControlProblem
 from .._reference.bridge import KNOTS, GaussianBridge, energy_modes
@@ -70,7 +70,7 @@ def _total(values: Modes) -> Float[Array, " n"]:
     return values.reshape(len(values), -1).sum(1)
 
 
-@HotLoop
+@compiled
 def sample_block(
     problem: ControlProblem,
     fitted: GaussianBridge,
@@ -123,7 +123,7 @@ def sample_block(
 
 
 def _jump_ends(
-    fitted: GaussianBridge, objectives: Float[np.ndarray, " n"], rng: np.random.Generator
+    fitted: GaussianBridge, objectives: Float[np.ndarray, " n"], key: PRNGKeyArray
 ) -> Int[np.ndarray, "n jumps 2"]:
     """Two splines for each jump, which is their difference.
 
@@ -140,7 +140,7 @@ def _jump_ends(
     own = np.stack([np.broadcast_to(np.arange(rows)[:, None], near.shape), near], axis=2)
     middles = fitted.bend[:, 1::3].astype(np.float64)
     lengths = np.sum((middles[near] - middles[:, None]) ** 2, axis=(2, 3)).ravel() + 1e-300
-    others = own.reshape(-1, 2)[rng.choice(len(lengths), near.shape, p=lengths / lengths.sum())]
+    others = own.reshape(-1, 2)[random.resampled(key, lengths, near.size).reshape(near.shape)]
     return np.hstack([np.stack([own, others], axis=2).reshape(rows, -1, 2), rescue])
 
 
@@ -154,16 +154,16 @@ def sample_paths(
     mesh: Mesh | None = None,
 ) -> GaussianBridge:
     """Narrow Gaussian bridges, each about one draw from its pair's exact bridge."""
-    rng, (rows, dim) = host_rng(key), fitted.start.shape
+    keys, (rows, dim) = random.stream(key), fitted.start.shape
     modes = np.linalg.inv(energy_modes(KNOTS)) @ fitted.bend / np.float32(problem.sigma)
     groups = min(max(block_rows(16, mesh) // dim, 1), -(-rows // _GROUP))
     moves = _Moves.make(steps)
 
     def run(block: tuple[GaussianBridge, np.ndarray], key: PRNGKeyArray) -> GaussianBridge:
         bridges, ends = block
-        jumps, rng = modes[ends[..., 1]] - modes[ends[..., 0]], host_rng(key)
-        rules = (Quadrature.for_prior(dim, rng), Quadrature.for_costs(dim, rng))
+        jumps, keys = modes[ends[..., 1]] - modes[ends[..., 0]], random.stream(key)
+        rules = (Quadrature.for_prior(dim, next(keys)), Quadrature.for_costs(dim, next(keys)))
         return sample_block(problem, bridges, jumps, moves, rules, key, mesh)
 
-    blocks = (fitted, _jump_ends(fitted, objectives, rng))
-    return map_blocks(run, blocks, groups * _GROUP, rng, threads=mesh is None)
+    blocks = (fitted, _jump_ends(fitted, objectives, next(keys)))
+    return map_blocks(run, blocks, groups * _GROUP, next(keys), threads=mesh is None)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.compilation import exact_products
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.types import HostPoints, HostTimes, Point, Scalar, Time
 from .._objective.costs import AbstractStateCost, Crowd
 from .._reference.priors import AbstractPrior
@@ -43,8 +43,7 @@ class SecantCost(AbstractStateCost):
         return _with_secants(lambda y: jnp.asarray(self.cost(t, y, crowd), x.dtype), x, self.step)
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _changes(
     part: AbstractPrior | AbstractStateCost, ts: HostTimes, x: HostPoints, shifts: HostPoints
 ) -> Float[Array, "n 2"]:
@@ -63,10 +62,12 @@ def _changes(
     return jax.vmap(along)(ts, x, shifts)
 
 
-def jumps(part: AbstractPrior | AbstractStateCost, probes: HostPoints, sigma: float) -> bool:
+def jumps(
+    part: AbstractPrior | AbstractStateCost, probes: HostPoints, sigma: float, key: PRNGKeyArray
+) -> bool:
     """Whether the gradient misses most of how the part changes over a step, at these points."""
-    rng = np.random.default_rng(0)
-    shifts = STEP * sigma * rng.standard_normal(probes.shape, np.float32)
-    ts = rng.random(len(probes), np.float32)
+    keys = random.stream(key)
+    shifts = STEP * sigma * random.normal(next(keys), probes.shape)
+    ts = random.uniform(next(keys), len(probes))
     total, missed = np.asarray(_changes(part, ts, probes, shifts), np.float64).sum(0)
     return not missed <= total / 2

@@ -13,9 +13,9 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._arrays.compilation import HotLoop
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.devices import block_rows, map_blocks, replicate, shard_rows
-from .._arrays.random import host_rng
 from .._arrays.types import AnyArray, HostPaths, HostPoints, Point, Points, Scalar, Time, scalar
 from .._data.keypoints import Anchor, anchor_on_guide
 from .._objective.costs import Crowd
@@ -28,6 +28,7 @@ from .._reference.bridge import (
     gauss_points,
     knot_times,
 )
+from .._stats.training import descend
 
 _TIMES = 12  # Stratified random times in a step, each with one antithetic pair of noises.
 _GROUP = 64  # Bridges that see each other as their crowd.
@@ -35,11 +36,9 @@ _MARGIN = 1e-3
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over the time.
 _MOST_PASSES, _SHORTER = 8, 0.25
 _NATS, _SHARE = 0.02, 0.03  # Gains of a pass that do not count: in one column, and relative.
-_SECONDS_OF_WORK = 2**25  # Coordinates at which the objective is taken.
 
-# The bend and the log width; and those with Adam's state and each pair's objective.
+# The bend and the log width.
 Splines: TypeAlias = tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"]]
-_Carry: TypeAlias = tuple[Splines, optax.OptState, Float[Array, " n"]]
 
 
 class SplineRates(NamedTuple):
@@ -61,21 +60,22 @@ class SplineDraws(eqx.Module):
     noise: Float[AnyArray, "*steps times dim"]
 
     @classmethod
-    def make(cls, rng: np.random.Generator, steps: int, times: int, dim: int) -> "SplineDraws":
-        even = (np.arange(times) + rng.random((steps, times))) / times
+    def make(cls, key: PRNGKeyArray, steps: int, times: int, dim: int) -> "SplineDraws":
+        keys = random.stream(key)
+        even = (np.arange(times) + random.uniform(next(keys), (steps, times))) / times
         # Costs spike near the ends, so sample there more often, and weight those times less.
         ts = (0.25 * even + 0.375 * (1 - np.cos(np.pi * even))).clip(_MARGIN, 1 - _MARGIN)
         weights = (0.25 + 0.375 * np.pi * np.sin(np.pi * even)) / (2 * times)
-        noise = rng.standard_normal((steps, times, dim), np.float32)
+        noise = random.normal(next(keys), (steps, times, dim))
         # Each time comes twice, with opposite noise. An axis of two would be far slower to sum.
         ts, weights = (np.tile(a.astype(np.float32), 2) for a in (ts, weights))
         return cls(ts, weights, np.concatenate([noise, -noise], axis=1))
 
     @classmethod
-    def at_gauss_points(cls, rng: np.random.Generator, steps: int, dim: int) -> "SplineDraws":
+    def at_gauss_points(cls, key: PRNGKeyArray, steps: int, dim: int) -> "SplineDraws":
         """For a smooth objective. Under a strong prior, random times would leave it far off."""
         ts, weights = (np.tile(np.float32(a), (steps, 2)) for a in gauss_points())
-        noise = rng.standard_normal((steps, ts.shape[1] // 2, dim), np.float32)
+        noise = random.normal(key, (steps, ts.shape[1] // 2, dim))
         return cls(ts, weights / 2, np.concatenate([noise, -noise], axis=1))
 
 
@@ -84,7 +84,7 @@ def _running_costs(
     moments: BridgeMoments,
     anchors: Anchor | None,
     t: Time,
-    noise: Float[Array, " dim"],
+    noise: Float[Array, "group dim"],
     key: PRNGKeyArray,
 ) -> Float[Array, " group"]:
     """The objective at time `t` for a group of bridges."""
@@ -98,12 +98,8 @@ def _running_costs(
         point = PathPoint(t, x, drift, control, problem.sigma, anchor, crowd, key)
         return problem.objective(point)
 
-    # Neighbours get unrelated signs, or all would be displaced alike and never meet.
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), moments.mean.shape)
-
-    z = noise[None] * signs
-    x = moments.sample(z)
-    return jax.vmap(at_point)(x, moments.drift(z, problem.sigma), jnp.roll(x, 1, 0), anchors)
+    x = moments.sample(noise)
+    return jax.vmap(at_point)(x, moments.drift(noise, problem.sigma), jnp.roll(x, 1, 0), anchors)
 
 
 def _anchors(
@@ -131,7 +127,7 @@ def _route_bend(anchors: Anchor) -> Float[Array, "n knots dim"]:
     return jax.vmap(jax.vmap(bend, (None, 0)), (0, None))(anchors, ts)
 
 
-@HotLoop
+@compiled
 def fit_block(
     problem: ControlProblem,
     x0: Points,
@@ -145,12 +141,14 @@ def fit_block(
     journey: Scalar,
     rates: SplineRates,
     draws: SplineDraws,
+    signs: Float[AnyArray, "group dim"],
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> tuple[Float[Array, "n knots dim"], Float[Array, "n knots dim"], Float[Array, " n"]]:
     """The compiled spline fit. Returns the splines' knots and each pair's final objective.
 
-    If it `goes_on`, it starts from the `earlier` result. `pace` scales the mean's steps.
+    If it `goes_on`, it starts from the `earlier` result. `pace` scales the mean's steps. The
+    `signs` flip each bridge's noise, or all of a group would be displaced alike and never meet.
     """
     x0, x1, first_bend, guides, earlier = shard_rows((x0, x1, first_bend, guides, earlier), mesh)
     zeros = jnp.zeros((len(x0), KNOTS, x0.shape[1]), jnp.float32)
@@ -170,16 +168,18 @@ def fit_block(
         return first_bend + stride * bend, earlier[1] + rates.width * width
 
     def total_cost(
-        weights: Splines, draw: SplineDraws, key: PRNGKeyArray
+        weights: Splines, inputs: tuple[SplineDraws, PRNGKeyArray]
     ) -> tuple[Scalar, Float[Array, " n"]]:
-        bridges, group = GaussianBridge(x0, x1, *splines(weights)), min(_GROUP, len(x0))
+        (draw, key), bridges = inputs, GaussianBridge(x0, x1, *splines(weights))
 
         def at_time(t: Time, noise: Point, key: PRNGKeyArray) -> Float[Array, " n"]:
             groups = jax.tree.map(
-                lambda leaf: leaf.reshape(-1, group, *leaf.shape[1:]),
+                lambda leaf: leaf.reshape(-1, len(signs), *leaf.shape[1:]),
                 (bridges.at(t, problem.sigma), anchors),
             )
-            of_group = functools.partial(_running_costs, problem, t=t, noise=noise, key=key)
+            of_group = functools.partial(
+                _running_costs, problem, t=t, noise=noise[None] * signs, key=key
+            )
             return jax.vmap(lambda group: of_group(*group))(groups).ravel()
 
         keys = jr.split(key, len(draw.times))
@@ -187,33 +187,19 @@ def fit_block(
         # A sum keeps each pair's gradient apart from the block's size; σ² makes it unitless.
         return costs.sum() / problem.sigma**2, costs
 
-    steps = len(draws.times)
-    adam = optax.scale_by_adam(b1=0.7, b2=0.99)
+    steps, adam = len(draws.times), optax.adam(1.0, b1=0.7, b2=0.99)
     decay = ((1 + np.cos(np.pi * np.arange(steps) / steps)) / 2).astype(np.float32)
-    shares = (np.arange(steps) >= steps - min(steps, 8)).astype(np.float32) / min(steps, 8)
-
-    def descend(
-        carry: _Carry, inputs: tuple[SplineDraws, Scalar, Scalar, PRNGKeyArray]
-    ) -> tuple[_Carry, None]:
-        weights, state, final = carry
-        draw, rate, share, key = inputs
-        gradients, costs = jax.grad(total_cost, has_aux=True)(weights, draw, key)
-        updates, state = adam.update(gradients, state)
-        weights = jax.tree.map(lambda w, u: w - rate * u, weights, updates)
-        return (weights, state, final + share * costs.astype(final.dtype)), None
-
-    carry = ((zeros, zeros), adam.init((zeros, zeros)), zeros[:, 0, 0])
-    inputs = (draws, decay, shares, jr.split(key, steps))
-    (weights, _, final), _ = jax.lax.scan(descend, carry, inputs)
-    return replicate((*splines(weights), final), mesh)
+    first, inputs = (zeros, zeros), (draws, jr.split(key, steps))
+    weights, _, _, costs = descend(total_cost, first, adam.init(first), adam, inputs, decay)
+    return replicate((*splines(weights), costs[-8:].mean(0).astype(jnp.float32)), mesh)
 
 
 def random_detours(
-    x0: HostPoints, x1: HostPoints, rng: np.random.Generator
+    x0: HostPoints, x1: HostPoints, key: PRNGKeyArray
 ) -> Float[np.ndarray, "n knots dim"]:
     """Smooth bends from which descent may find another way than the straight one does."""
     waves = np.sin(np.pi * np.outer(knot_times(KNOTS), [1, 2]))
-    detours = waves @ rng.standard_normal((len(x0), 2, x0.shape[1]))
+    detours = waves @ random.normal(key, (len(x0), 2, x0.shape[1]))
     detours *= 0.2 * np.sqrt(np.mean((x1 - x0) ** 2))
     return detours.astype(np.float32)
 
@@ -245,33 +231,33 @@ def fit_splines(
     journey = scalar(pace * np.sqrt(np.mean((x1 - x0) ** 2) + problem.sigma**2))
     groups = min(max(block_rows(32, mesh) // dim, 1), -(-len(x0) // _GROUP))
     time = scalar(anchor_time)
-    loop = fit_block.used_for("seconds" if steps * times * x0.size < _SECONDS_OF_WORK else "long")
 
-    def descend(earlier: list, goes_on: bool, pace: float, count: int) -> tuple:
+    def run_pass(earlier: list, goes_on: bool, pace: float, count: int) -> tuple:
         settings = (np.array(goes_on), scalar(pace), time, journey, rates)
 
         def run(
             pairs: tuple[Any, Any, Any, Any, Any], key: PRNGKeyArray
         ) -> tuple[Array, Array, Array]:
-            draws = SplineDraws.make(host_rng(key), steps, times, dim)
+            draws = SplineDraws.make(key, steps, times, dim)
             if converges and problem.is_kinetic:
-                draws = SplineDraws.at_gauss_points(host_rng(key), steps, dim)
-            return loop(problem, *pairs, *settings, draws, key, mesh)
+                draws = SplineDraws.at_gauss_points(key, steps, dim)
+            signs = random.signs(random.fold_in(key, "signs"), (_GROUP, dim))
+            return fit_block(problem, *pairs, *settings, draws, signs, key, mesh)
 
         pairs = jax.tree.map(lambda a: a[:count], (x0, x1, first_bend, guides, (*earlier,)))
         # Every pass has the same draws, so that their noise cancels between passes.
-        return map_blocks(run, pairs, groups * _GROUP, host_rng(key), threads=mesh is None)
+        return map_blocks(run, pairs, groups * _GROUP, key, threads=mesh is None)
 
     zeros = np.zeros((len(x0), KNOTS, dim), np.float32)
-    *splines, costs = descend([zeros, zeros], False, 1.0, len(x0))
+    *splines, costs = run_pass([zeros, zeros], False, 1.0, len(x0))
     paces = (1.0, _SHORTER)
     for _ in range(_MOST_PASSES if converges else 0):
         # The steps may have been too short to arrive, or too long to settle. A few pairs tell.
-        trials = {pace: descend(splines, True, pace, groups * _GROUP)[2] for pace in paces}
+        trials = {pace: run_pass(splines, True, pace, groups * _GROUP)[2] for pace in paces}
         best = min(trials, key=lambda pace: trials[pace].mean())
         if not _is_a_gain(problem, costs[: len(trials[best])], trials[best], dim):
             break
-        *splines, costs = descend(splines, True, best, len(x0))
+        *splines, costs = run_pass(splines, True, best, len(x0))
         paces = (best, best * _SHORTER)
     return GaussianBridge(x0, x1, *splines), costs
 

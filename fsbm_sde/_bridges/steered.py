@@ -7,17 +7,19 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import check_finite
-from .._arrays.devices import block_rows, map_blocks, to_devices
-from .._arrays.types import HostPoints, Indices
+from .._arrays.devices import block_rows, map_blocks
+from .._arrays.types import HostPoints
 from .._objective.lagrangian import ControlProblem
 from .._reference.grids import step_grid
 from .._reference.stiffness import steps_needed, strongest_drift
 from .._sde.steering import Steering
 from .kinds import Ends
-from .steered_paths import KEPT, Course, Gradient, steer_block, steering_gradient
-from .steering_descent import PAIRS, train_steering
+from .steered_paths import KEPT, Course, steer, steer_block
+from .steering_descent import train_steering
 
+_BLOCK = 16
 READINGS = 128  # Of the network, along a path.
 MOST_NUMBERS = 2**26  # Of all the paths that are kept.
 
@@ -56,19 +58,25 @@ class SteeredBridges(eqx.Module):
     mesh: Mesh | None
 
     def __call__(
-        self, ends: Ends, trained: Steering | None, rng: np.random.Generator
+        self, ends: Ends, trained: Steering | None, key: PRNGKeyArray
     ) -> tuple[SteeredPaths, Steering]:
         """A control does not see the start, so one that was `trained` serves any later pairing."""
+        keys = random.stream(key)
         control, samples = self.control, np.vstack([ends.x0, ends.x1])
         course = self._course(self.solver_steps, samples)
-        steering = trained or self._train(to_devices(course, None), ends, samples, rng)
+        if (steering := trained) is None:
+            steering = Steering.untrained(samples, float(course.sigma), self.width, next(keys))
+            sizes = (samples.shape[1], self.steps, self.mesh)
+            steering = train_steering(steer, steering, course, ends[:2], *sizes, next(keys))
         # The prior may be stiffer on the way than at either end.
-        way = self._draw(steering, course, ends, PAIRS, rng).positions.reshape(-1, samples.shape[1])
+        way = self._draw(steering, course, ends, _BLOCK, next(keys)).positions.reshape(
+            -1, samples.shape[1]
+        )
         course = self._course(
             max(self.solver_steps, steps_needed(control.prior, way, control.sigma)), samples
         )
         count = min(self.count, MOST_NUMBERS // (KEPT * course.times.size * samples.shape[1]))
-        return self._draw(steering, course, ends, count, rng), steering
+        return self._draw(steering, course, ends, count, next(keys)), steering
 
     def _course(self, steps: int, x: HostPoints) -> Course:
         grid, control = step_grid(whole_readings(steps)), self.control
@@ -77,23 +85,14 @@ class SteeredBridges(eqx.Module):
         return Course(control.prior, control.costs, control.sigma, strongest, times, lengths)
 
     def _draw(
-        self, steering: Steering, course: Course, ends: Ends, count: int, rng: np.random.Generator
+        self, steering: Steering, course: Course, ends: Ends, count: int, key: PRNGKeyArray
     ) -> SteeredPaths:
         paths = map_blocks(
             lambda block, key: steer_block(steering, course, block[0], block[1], key, self.mesh),
             (ends.x0[:count], ends.x1[:count]),
-            block_rows(16, self.mesh),
-            rng,
+            block_rows(_BLOCK, self.mesh),
+            key,
             threads=self.mesh is None,
         )
         check_finite(paths, "The steered bridges", "Make the prior finite on their way.")
         return SteeredPaths(paths)
-
-    def _train(
-        self, course: Course, ends: Ends, samples: HostPoints, rng: np.random.Generator
-    ) -> Steering:
-        def gradient(steering: Steering, rows: Indices, key: PRNGKeyArray) -> Gradient:
-            return steering_gradient(steering, course, ends.x0[rows], ends.x1[rows], key)
-
-        untrained = Steering.untrained(samples, float(course.sigma), self.width, rng)
-        return train_steering(untrained, gradient, ends.x0.shape, self.steps, self.mesh, rng)

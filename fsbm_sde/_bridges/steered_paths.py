@@ -5,7 +5,6 @@ advances with that increment. L, the log of the ratio of the two densities, is t
 path of a pair if and only if the steered paths follow the exact bridge.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,12 +15,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._arrays.compilation import HotLoop
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.devices import replicate, shard_rows
 from .._arrays.types import AnyArray, Points, Scalar, Time
 from .._objective.costs import AbstractStateCost, total_cost
 from .._reference.priors import AbstractPrior
-from .._sde.steering import OUTPUTS, Columns, Features, Layer, Steering
+from .._sde.steering import OUTPUTS, Columns, Features, Steering
 
 # The paths of one pair: in training, in a draw, and of those the ones that are kept.
 TRAINING_SIBLINGS, SIBLINGS, KEPT = 16, 32, 4
@@ -29,8 +29,6 @@ PUSH, WIDTH = 5.0, 0.15  # The scales of two of the network's outputs.
 _TAMED = 4.0
 _HOPELESS = 100.0  # Nats behind a pair's best path.
 _COVERING = 0.7  # The cross-entropy's share of the loss.
-
-Gradient = tuple[tuple[Layer, ...], Float[Array, " pairs"]]
 
 
 class Course(eqx.Module):
@@ -57,7 +55,7 @@ class Run(NamedTuple):
     scores: Float[Array, "readings outputs n"]
 
 
-def _steer(
+def steer(
     steering: Steering, course: Course, x0: Points, x1: Points, siblings: int, key: PRNGKeyArray
 ) -> Run:
     sigma, centre = course.sigma, steering.centre[:, None]
@@ -116,12 +114,12 @@ def resampled(logs: Float[Array, "pairs siblings"], key: PRNGKeyArray) -> Int[Ar
     """Some of each pair's paths, drawn by weight, which mends most of the control's error."""
     pairs, siblings = logs.shape
     lots = (np.arange(KEPT, dtype=np.float32)[None] + jr.uniform(key, (pairs, 1))) / KEPT
-    totals = jnp.cumsum(jax.nn.softmax(-_behind_the_best(logs)), axis=1)[:, None, :-1]
-    return jnp.sum(totals <= lots[..., None], axis=2) + siblings * np.arange(pairs)[:, None]
+    chosen = random.pick(jax.nn.softmax(-_behind_the_best(logs)), lots)
+    return chosen + siblings * np.arange(pairs)[:, None]
 
 
-def gradient_on(steering: Steering, run: Run) -> Gradient:
-    """The loss's gradient, and half the variance of L for each pair.
+def steering_loss(steering: Steering, run: Run) -> tuple[Scalar, Float[Array, " pairs"]]:
+    """A stand-in with the loss's gradient, and half the variance of L for each pair.
 
     The loss is partly that variance, in Huber's form, and partly the cross-entropy of the weighted
     paths. The variance alone would neglect the ways that are hard to steer.
@@ -132,31 +130,21 @@ def gradient_on(steering: Steering, run: Run) -> Gradient:
     weights = (1 - _COVERING) * huber - _COVERING * TRAINING_SIBLINGS * jax.nn.softmax(-logs)
     weights = (weights - weights.mean(1, keepdims=True)).reshape(1, 1, -1) / logs.size
 
-    def outputs(layers: tuple[Layer, ...]) -> Float[Array, "outputs all"]:
-        return dataclasses.replace(steering, layers=layers)(side_by_side(features))
-
     def side_by_side(values: Features) -> Features:
         return jnp.swapaxes(jnp.nan_to_num(values, posinf=0, neginf=0), 0, 1).reshape(
             values.shape[1], -1
         )
 
-    (gradient,) = jax.vjp(outputs, steering.layers)[1](side_by_side(weights * scores))
-    return gradient, errors.var(1, ddof=1) / 2
+    loss = jnp.sum(steering(side_by_side(features)) * side_by_side(weights * scores))
+    return loss, errors.var(1, ddof=1) / 2
 
 
-@HotLoop
-def steering_gradient(
-    steering: Steering, course: Course, x0: Points, x1: Points, key: PRNGKeyArray
-) -> Gradient:
-    return gradient_on(steering, _steer(steering, course, x0, x1, TRAINING_SIBLINGS, key))
-
-
-@HotLoop
+@compiled
 def steer_block(
     steering: Steering, course: Course, x0: Points, x1: Points, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Float[Array, "pairs kept nodes dim"]:
     (x0, x1), (path_key, lot_key) = shard_rows((x0, x1), mesh), jr.split(key)
-    logs, paths, _, _ = _steer(steering, course, x0, x1, SIBLINGS, path_key)
+    logs, paths, _, _ = steer(steering, course, x0, x1, SIBLINGS, path_key)
     kept = resampled(logs, lot_key)
     paths = paths.reshape(-1, *paths.shape[2:])[:, :, kept].transpose(2, 3, 0, 1)
     starts = jnp.broadcast_to(x0[:, None, None], (len(x0), KEPT, 1, x0.shape[1]))

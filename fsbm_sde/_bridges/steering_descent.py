@@ -2,35 +2,51 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
+import jax
+import jax.random as jr
 import numpy as np
 import optax
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._arrays.compilation import HotLoop
-from .._arrays.devices import map_in_order, to_host
-from .._arrays.random import next_key
-from .._arrays.threads import stop_if_abandoned
-from .._arrays.types import Indices, Scalar, scalar
+from .._arrays import random
+from .._arrays.compilation import compiled
+from .._arrays.devices import replicate, shard_rows, to_devices, to_host
+from .._arrays.types import AnyArray, Scalar
 from .._sde.steering import Layer, Steering
 from .._stats.soap import scale_by_soap
-from .steered_paths import Gradient
+from .._stats.training import Descended, descend, in_stages, optimiser_state
+from .steered_paths import TRAINING_SIBLINGS, Run, steering_loss
 
-PAIRS, _SHARDS = 6, 2  # In a step of training; each core takes a shard.
+PAIRS = 12  # In a step of training.
 _RATE, _STRETCH = 7e-3, 50
 _STEADY_SHARE = 0.6  # Of the steps. The rate falls over the rest.
 _CLOSE_ENOUGH, _PROGRESS = 0.25, 0.9  # Nats for each column; and a ratio of divergences.
-_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), scale_by_soap())
+_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), scale_by_soap(), optax.scale(-_RATE))
+Steer = Callable[..., Run]  # From the steering, the course, the pairs, their siblings and a key.
 
 
-@HotLoop
-def _update(
-    layers: tuple[Layer, ...], state: Any, gradients: list[tuple[Layer, ...]], rate: Scalar
-) -> tuple[Any, Any]:
-    updates, state = _OPTIMISER.update(tuple(map(sum, zip(*gradients, strict=True))), state)
-    return optax.apply_updates(layers, optax.tree.scale(-rate, updates)), state
+@compiled
+def _stretch(
+    steer: Steer,
+    steering: Steering,
+    state: optax.OptState,
+    course: PyTree,
+    pairs: PyTree,
+    rates: Float[AnyArray, " steps"],
+    key: PRNGKeyArray,
+    mesh: Mesh | None,
+) -> Descended:
+    def loss(layers: tuple[Layer, ...], key: PRNGKeyArray) -> tuple[Scalar, Array]:
+        current, (row_key, path_key) = dataclasses.replace(steering, layers=layers), jr.split(key)
+        rows = jr.randint(row_key, (PAIRS,), 0, len(pairs[1]))
+        some = shard_rows(jax.tree.map(lambda leaf: leaf[rows], pairs), mesh)
+        run = steer(jax.lax.stop_gradient(current), course, *some, TRAINING_SIBLINGS, path_key)
+        return steering_loss(current, run)
+
+    keys = jr.split(key, len(rates))
+    return replicate(descend(loss, steering.layers, state, _OPTIMISER, keys, rates), mesh)
 
 
 def _has_converged(divergences: list[float]) -> bool:
@@ -42,34 +58,28 @@ def _has_converged(divergences: list[float]) -> bool:
 
 
 def train_steering(
+    steer: Steer,
     steering: Steering,
-    gradient: Callable[[Steering, Indices, PRNGKeyArray], Gradient],
-    shape: tuple[int, ...],
+    course: PyTree,
+    pairs: PyTree,
+    channels: int,
     steps: int,
     mesh: Mesh | None,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
 ) -> Steering:
-    """At a steady rate, and then at a falling one. `shape` counts the pairs and their columns."""
-    state, divergences = _OPTIMISER.init(steering.layers), []
+    """At a steady rate, and then at a falling one. `pairs` holds the starts or guides, and ends."""
+    keys, data = random.stream(key), to_devices((course, pairs), mesh)
+    state, divergences = to_host(optimiser_state(_OPTIMISER, steering.layers)), []
 
-    def shard(job: tuple[Indices, PRNGKeyArray]) -> Gradient:
-        return to_host(gradient(steering, *job))
-
-    def descend(rates: np.ndarray) -> None:
+    def train(schedule: np.ndarray) -> None:
         nonlocal steering, state
-        found = []
-        for rate in rates:
-            stop_if_abandoned()
-            jobs = [(rows, next_key(rng)) for rows in rng.integers(shape[0], size=(_SHARDS, PAIRS))]
-            results = map_in_order(shard, jobs, mesh)
-            gradients = [each for each, _ in results]
-            layers, state = to_host(_update(steering.layers, state, gradients, scalar(rate)))
-            steering = dataclasses.replace(steering, layers=layers)
-            found += [divergence for _, divergence in results]
-        divergences.append(float(np.median(found)) / shape[1])
+        for rates in in_stages(schedule, (_STRETCH,)):
+            found = to_host(_stretch(steer, steering, state, *data, rates, next(keys), mesh))
+            steering, state = dataclasses.replace(steering, layers=found.model), found.state
+            divergences.append(float(np.median(found.records)) / channels)
 
-    descend(np.linspace(0, _RATE, _STRETCH))
+    train(np.linspace(0, 1, _STRETCH))
     while _STRETCH * len(divergences) < _STEADY_SHARE * steps and not _has_converged(divergences):
-        descend(np.full(_STRETCH, _RATE))
-    descend(np.linspace(_RATE, 0, int(_STRETCH * len(divergences) * (1 / _STEADY_SHARE - 1))))
+        train(np.ones(_STRETCH))
+    train(np.linspace(1, 0, _STRETCH * round(len(divergences) * (1 / _STEADY_SHARE - 1))))
     return steering

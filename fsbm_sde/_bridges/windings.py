@@ -1,9 +1,10 @@
 """How many whole turns each angle makes on a pair's way."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 from scipy.special import log_softmax
 
+from .._arrays import random
 from .._arrays.types import HostPoints, as_float32
 from .._reference.diffusion import Diffusion, FreeEnds
 
@@ -26,13 +27,13 @@ def _log_chances(
 
 
 def draw_windings(
-    diffusion: Diffusion, x0: HostPoints, x1: HostPoints, steps: int, rng: np.random.Generator
+    diffusion: Diffusion, x0: HostPoints, x1: HostPoints, steps: int, key: PRNGKeyArray
 ) -> tuple[Float[np.ndarray, "pairs windings dim"], Float[np.ndarray, "pairs windings"]]:
     """Each end in a few distinct windings, and the log of the chance that each was among them.
 
     Gumbel's trick draws them without replacement, so a likely one is all but sure to be there.
     """
-    space, free = diffusion.space, FreeEnds.of(diffusion, x0, steps)
+    space, free = diffusion.space, FreeEnds.of(diffusion, x0, steps, random.fold_in(key, 0))
     ends, logs = (free.means + space.shortest(x1 - free.means))[:, None], np.zeros((len(x1), 1))
     rows, share = np.arange(len(x1))[:, None], _EXPLORING / len(space.angles)
     for j in space.angles:
@@ -44,7 +45,8 @@ def draw_windings(
         best = np.argsort(-joint, axis=1)[:, :_BEAM]
         ends, logs = ends[rows, best // len(_TURNS)], joint[rows, best]
         ends[..., j] = images[rows, best % len(_TURNS)]
-    count, keys = 4 if len(space.angles) == 1 else 6, logs + rng.gumbel(size=logs.shape)
+    gumbel = -np.log(-np.log(random.uniform(random.fold_in(key, 1), logs.shape) + 1e-30))
+    count, keys = 4 if len(space.angles) == 1 else 6, logs + gumbel
     order = np.argsort(-keys, axis=1)
     margins = logs[rows, order[:, :count]] - keys[rows, order[:, count, None]]
     inclusions = -np.expm1(-np.exp(margins.clip(-30, 30)))

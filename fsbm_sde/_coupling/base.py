@@ -7,14 +7,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_count, as_positive
-from .._arrays.random import even_draws, host_rng
 from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints, Indices
 from .._data.keypoints import Keypoints
 from .._stats.distances import BLOCK
 from .._stats.neighbours import neighbours_together
-from .._stats.sinkhorn import Matrix
+from .._stats.sinkhorn import Matrix, conditionals
 
 _Lots = tuple[Indices, Float[np.ndarray, " _count"]]
 _TAIL = 8.0  # In units of epsilon. Beyond it, a soft cost grows only as its logarithm.
@@ -53,8 +53,10 @@ class IndependentCoupling(AbstractCoupling):
         count: int,
         key: PRNGKeyArray,
     ) -> tuple[Indices, Indices]:
-        rng = host_rng(key)
-        return even_draws(rng, len(source), count), even_draws(rng, len(target), count)
+        keys = random.stream(key)
+        return random.even_draws(next(keys), len(source), count), random.even_draws(
+            next(keys), len(target), count
+        )
 
 
 def require_keypoints(coupling: AbstractCoupling, keypoints: Keypoints | None) -> Keypoints:
@@ -79,31 +81,28 @@ def with_soft_tail(cost: Matrix, epsilon: float) -> Matrix:
     return _TAIL * epsilon * np.log1p((cost - cost.min(1, keepdims=True)) / (_TAIL * epsilon))
 
 
-def conditionals(log: Matrix) -> Matrix:
-    """Each row of the plan, scaled to sum to one."""
-    weights = np.exp(log - log.max(1, keepdims=True))
-    return weights / weights.sum(1, keepdims=True)
-
-
-def _lots(rows: int, count: int, rng: np.random.Generator) -> _Lots:
+def _lots(rows: int, count: int, key: PRNGKeyArray) -> _Lots:
     """The rows that seek a partner, and a uniform number for each."""
-    return even_draws(rng, rows, max(count, 1))[:count], rng.random(count)
+    keys = random.stream(key)
+    return random.even_draws(next(keys), rows, max(count, 1))[:count], random.uniform(
+        next(keys), count
+    )
 
 
 def partners(log: Matrix, rows: Indices, uniform: Float[np.ndarray, " count"]) -> Indices:
-    # Row r's cumulative weights run from r to r + 1, so one search serves every row.
-    columns = np.searchsorted(np.cumsum(conditionals(log)), rows + uniform) - rows * log.shape[1]
-    return columns.clip(0, log.shape[1] - 1)
+    """A column for each of these rows of the plan."""
+    return random.pick(conditionals(log), uniform, rows)
 
 
 def random_blocks(
-    sizes: tuple[int, int], count: int, rng: np.random.Generator, block: int = BLOCK
+    sizes: tuple[int, int], count: int, key: PRNGKeyArray, block: int = BLOCK
 ) -> Iterator[tuple[Indices, Indices]]:
     """Blocks of rows, all of one shape, that cover both sides or else hold `count` rows."""
+    keys = random.stream(key)
     parts = [-(-size // block) for size in sizes]
     number = min(max(parts), -(-count // block))
     sides = [
-        even_draws(rng, size, number * -(-size // part)).reshape(number, -1)
+        random.even_draws(next(keys), size, number * -(-size // part)).reshape(number, -1)
         for size, part in zip(sizes, parts, strict=True)
     ]
     return zip(*sides, strict=True)
@@ -124,7 +123,7 @@ def draw_from_plans(
     plan: Callable[[Indices, Indices], Matrix],
     sides: tuple[HostPoints, HostPoints],
     count: int,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
     block: int = BLOCK,
 ) -> tuple[Indices, Indices]:
     """Draws pairs from each block's log plan.
@@ -132,12 +131,20 @@ def draw_from_plans(
     Half are partners for source rows and half for target rows, so that a relaxed plan still
     leaves no sample out.
     """
-    drawn = zip(*random_blocks((len(sides[0]), len(sides[1])), count, rng, block), strict=True)
+    keys = random.stream(key)
+    drawn = zip(
+        *random_blocks((len(sides[0]), len(sides[1])), count, next(keys), block), strict=True
+    )
     blocks = list(zip(*map(_stratified, sides, drawn), strict=True))
     shares = np.diff(np.linspace(0, count, len(blocks) + 1).astype(int)).tolist()
     # Drawn beforehand, so that the order in which the threads finish changes nothing.
     jobs = [
-        (rows, columns, _lots(len(rows), n // 2, rng), _lots(len(columns), n - n // 2, rng))
+        (
+            rows,
+            columns,
+            _lots(len(rows), n // 2, next(keys)),
+            _lots(len(columns), n - n // 2, next(keys)),
+        )
         for (rows, columns), n in zip(blocks, shares, strict=True)
     ]
 

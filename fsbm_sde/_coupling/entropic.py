@@ -1,27 +1,27 @@
 """Entropic couplings under a fixed cost, and keypoints made by optimal transport."""
 
+import operator
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy.optimize import linear_sum_assignment
 
+from .._arrays import random
 from .._arrays.checks import DivergenceError, as_count, as_key, as_positive, check_returns
 from .._arrays.columns import matched_names
-from .._arrays.compilation import exact_products
-from .._arrays.random import host_rng
+from .._arrays.compilation import compiled
+from .._arrays.tracing import as_of_now
 from .._arrays.types import Data, HostPoints, Indices, Point, Sampler, Scalar
 from .._data.keypoints import Keypoints, named
 from .._data.samples import read_sides
 from .._stats.distances import BLOCK, nearest, squared_distances
-from .._stats.sinkhorn import Matrix, log_plan
+from .._stats.sinkhorn import Matrix, log_plan, padded
 from .base import AbstractCoupling, check_solve, draw_from_plans, require_keypoints
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _cost_matrix(cost: Callable[[Point, Point], Scalar], x: HostPoints, y: HostPoints) -> Matrix:
     return jax.lax.map(lambda a: jax.vmap(lambda b: cost(a, b))(y), x, batch_size=32)
 
@@ -59,18 +59,19 @@ class EntropicCoupling(AbstractCoupling):
         count: int,
         key: PRNGKeyArray,
     ) -> tuple[Indices, Indices]:
-        if self.cost is not None:
-            check_returns("cost", self.cost, (source[0], target[0]), ())
+        if (function := self.cost) is not None:
+            check_returns("cost", function, (source[0], target[0]), ())
+            function = as_of_now(function, operator.call, source[0], target[0])
 
         def plan(rows: Indices, columns: Indices) -> Matrix:
             x, y = source[rows], target[columns]
-            if self.cost is None:
+            if function is None:
                 cost = squared_distances(x, y) / 2
             else:
-                cost = np.asarray(_cost_matrix(self.cost, x, y), np.float64)
+                cost = np.asarray(_cost_matrix(function, padded(x), padded(y)))[: len(x), : len(y)]
             return log_plan(cost, self.epsilon or sigma**2, self.relaxation, self.iterations)
 
-        return draw_from_plans(plan, (source, target), count, host_rng(key), self.block)
+        return draw_from_plans(plan, (source, target), count, key, self.block)
 
 
 class GuidedCoupling(AbstractCoupling):
@@ -114,7 +115,7 @@ class GuidedCoupling(AbstractCoupling):
             epsilon = self.epsilon or max(sigma**2, 0.01 * float(cost.mean() - cost.min()))
             return log_plan(cost, epsilon, self.relaxation, self.iterations)
 
-        return draw_from_plans(plan, (source, target), count, host_rng(key))
+        return draw_from_plans(plan, (source, target), count, key)
 
 
 def transport_pairs(
@@ -125,15 +126,15 @@ def transport_pairs(
     The plan is entropic, between up to 2,048 rows of each side, and rounded to a matching.
     Call `.as_routes()` on the result to join the pairs by straight lines.
     """
-    rng, count = host_rng(as_key(key)), as_count(count, "count")
+    keys, count = random.stream(as_key(key)), as_count(count, "count")
     names, rows = matched_names(source, target), min(max(4 * count, 256), BLOCK)
-    source, target = read_sides(source, target, max(rows, count), rng)
+    source, target = read_sides(source, target, max(rows, count), next(keys))
     if count > len(source):
         raise ValueError(f"`count` is {count}, but `source` has {len(source)} rows. Ask for fewer.")
-    x0, x1 = source[rng.permutation(len(source))[: max(rows, count)]], []
+    x0, x1 = source[random.permutation(next(keys), len(source))[: max(rows, count)]], []
     for start in range(0, count, rows):
         x = np.take(x0, np.arange(start, start + min(rows, len(x0))), axis=0, mode="wrap")
-        y = target[rng.permutation(len(target))[:rows]]
+        y = random.subset(next(keys), target, rows)
         # Centring changes no balanced plan, and leaves a cost whose spread sets ε.
         cost = squared_distances(x - x.mean(0), y - y.mean(0))
         epsilon = 0.03 * float(cost.std()) or 1.0

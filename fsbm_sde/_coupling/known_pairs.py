@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_indices
-from .._arrays.random import Weights, host_rng, next_key, weighted_draws
 from .._arrays.types import HostPoints, Indices
+from .._arrays.weights import Weights
 from .._data.keypoints import Keypoints
 from .._stats.neighbours import neighbours_together
 from .._stats.regression import Regression, column_shares, fit_regression
@@ -36,14 +37,12 @@ def locate(samples: HostPoints, known: HostPoints) -> tuple[HostPoints, Indices]
     return np.vstack([samples, *missing]) if missing else samples, np.array(rows)
 
 
-def _by_weight(
-    x: HostPoints, rows: Indices, weights: Weights | None, rng: np.random.Generator
-) -> Indices:
+def _by_weight(x: HostPoints, rows: Indices, weights: Weights | None, key: PRNGKeyArray) -> Indices:
     """Couplings take no weights, so a row stands as often as its weight says."""
     if weights is None:
         return rows
     count, order = max(2 * len(rows), _LEAST_DRAWS), neighbours_together(x[rows])
-    return rows[weighted_draws(rng, len(rows), count, weights[rows], order)]
+    return rows[random.weighted_draws(key, len(rows), count, weights[rows], order)]
 
 
 def couple_with_known(
@@ -59,7 +58,7 @@ def couple_with_known(
     weights: Sequence[Weights | None] = (None, None),
 ) -> tuple[Indices, Indices]:
     """`count` pairs in random order: the `known` ones in proportion, and the coupling's."""
-    rng = host_rng(key)
+    keys = random.stream(key)
     sides = (source, target)
     free = [np.setdiff1d(np.arange(len(x)), rows) for x, rows in zip(sides, known, strict=True)]
     masses = [np.ones(len(x)) if w is None else w for x, w in zip(sides, weights, strict=True)]
@@ -69,16 +68,19 @@ def couple_with_known(
     pairs = np.zeros((2, 0), int)
     if drawn < count:
         pairs = np.stack(known)[
-            :, weighted_draws(rng, len(paired), count - drawn, paired if np.ptp(paired) else None)
+            :,
+            random.weighted_draws(
+                next(keys), len(paired), count - drawn, paired if np.ptp(paired) else None
+            ),
         ]
     if drawn > 0:
         # Where one side is all paired, the other's spare rows still need partners.
         free = [
             rows if len(rows) else np.arange(len(x)) for x, rows in zip(sides, free, strict=True)
         ]
-        free = [_by_weight(*side, rng) for side in zip(sides, free, weights, strict=True)]
+        free = [_by_weight(*side, next(keys)) for side in zip(sides, free, weights, strict=True)]
         i, j = coupling(
-            source[free[0]], target[free[1]], keypoints, sigma=sigma, count=drawn, key=next_key(rng)
+            source[free[0]], target[free[1]], keypoints, sigma=sigma, count=drawn, key=next(keys)
         )
         i = as_indices(i, "coupling's i", len(free[0]), "source")
         j = as_indices(j, "coupling's j", len(free[1]), "target")
@@ -88,7 +90,7 @@ def couple_with_known(
                 f"target rows. Make it return `count` = {drawn} of each."
             )
         pairs = np.hstack([pairs, np.stack([free[0][i], free[1][j]])])
-    i, j = pairs[:, rng.permutation(count)]
+    i, j = pairs[:, random.permutation(next(keys), count)]
     return i, j
 
 

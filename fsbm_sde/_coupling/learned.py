@@ -5,20 +5,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_count
-from .._arrays.random import host_rng
 from .._arrays.types import HostPoints, Indices
 from .._data.keypoints import Keypoints
 from .._pairing.maps import predict
-from .._pairing.matches import RelaxedPlan, cost_both_ways, usual_epsilon, whitening
+from .._pairing.matches import RELAXATION, cost_both_ways, usual_epsilon, whitening
 from .._pairing.paired_regression import PairedRegression
 from .._stats.distances import BLOCK, spread, squared_distances
 from .._stats.regression import Regression, fit_regression
-from .._stats.sinkhorn import Matrix, log_plan
+from .._stats.sinkhorn import Matrix, conditionals, log_plan, potentials
 from .base import (
     AbstractCoupling,
     check_solve,
-    conditionals,
     draw_from_plans,
     random_blocks,
     require_keypoints,
@@ -82,8 +81,8 @@ class LearnedCoupling(AbstractCoupling):
         key: PRNGKeyArray,
     ) -> tuple[Indices, Indices]:
         known = require_keypoints(self, keypoints)
-        rng, sizes = host_rng(key), (len(source), len(target))
-        order = rng.permutation(len(known))
+        keys, sizes = random.stream(key), (len(source), len(target))
+        order = random.permutation(next(keys), len(known))
         x0, x1 = np.asarray(known.source)[order], np.asarray(known.target)[order]
         # Routes say which way to go; within one, diffusion may mix the followers as it will.
         blur = 2 * sigma**2 if known.are_routes else 0.0
@@ -106,13 +105,15 @@ class LearnedCoupling(AbstractCoupling):
             return log_plan(cost, epsilon, relaxation, self.iterations)
 
         for _ in range(self.refits):
-            rows, columns = next(random_blocks(sizes, 1, rng))
+            rows, columns = next(random_blocks(sizes, 1, next(keys)))
             log, x, y = plan(rows, columns), source[rows], target[columns]
             there, _ = fit_regression(np.vstack([x0, x]), np.vstack([x1, conditionals(log) @ y]))
             back, _ = fit_regression(np.vstack([x1, y]), np.vstack([x0, conditionals(log.T) @ x]))
             latest = (first[0]._replace(regression=there), first[1]._replace(regression=back))
         # A blurred plan needs few rows to choose among, and small blocks cost far less.
-        return draw_from_plans(plan, (source, target), count, rng, BLOCK // 4 if blur else BLOCK)
+        return draw_from_plans(
+            plan, (source, target), count, next(keys), BLOCK // 2 if blur else BLOCK
+        )
 
 
 class MappedCoupling(AbstractCoupling):
@@ -142,6 +143,7 @@ class MappedCoupling(AbstractCoupling):
             sides = (source[rows], target[columns])
             predictions = [predict(parts, x) for parts, x in zip(self.maps, sides, strict=True)]
             cost = cost_both_ways(sides, predictions, self.whitenings)
-            return RelaxedPlan.of(cost, slice(None), _SWEEPS).log()
+            f, g, _ = potentials(cost := cost / usual_epsilon(cost), RELAXATION, _SWEEPS)
+            return f[:, None] + g - cost
 
-        return draw_from_plans(plan, (source, target), count, host_rng(key))
+        return draw_from_plans(plan, (source, target), count, key)

@@ -4,7 +4,9 @@ import abc
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices
 from .._data.encoding import Encoded
 from .._problem import Pairs, Problem
@@ -18,9 +20,7 @@ class AbstractPairs(eqx.Module):
     """Draws one direction's pairs."""
 
     @abc.abstractmethod
-    def __call__(
-        self, problem: Problem, opposite: GuidedSDE | None, rng: np.random.Generator
-    ) -> Pairs:
+    def __call__(self, problem: Problem, opposite: GuidedSDE | None, key: PRNGKeyArray) -> Pairs:
         """`opposite` is the other direction's latest SDE, once there is one."""
 
 
@@ -50,9 +50,7 @@ class CoupledPairs(AbstractPairs):
     anchoring: AbstractPairedAnchoring
     predictions: HostPoints | None = None
 
-    def __call__(
-        self, problem: Problem, opposite: GuidedSDE | None, rng: np.random.Generator
-    ) -> Pairs:
+    def __call__(self, problem: Problem, opposite: GuidedSDE | None, key: PRNGKeyArray) -> Pairs:
         (i, j), initial, terminal = self.rows, problem.initial, problem.terminal
         starts, conditions = initial.rows[i], (initial.conditions_of(i), terminal.conditions_of(j))
         predictions = starts if self.predictions is None else self.predictions
@@ -66,12 +64,11 @@ class MappedPairs(AbstractPairs):
 
     coupled: CoupledPairs
 
-    def __call__(
-        self, problem: Problem, opposite: GuidedSDE | None, rng: np.random.Generator
-    ) -> Pairs:
-        pairs = self.coupled(problem, opposite, rng)
+    def __call__(self, problem: Problem, opposite: GuidedSDE | None, key: PRNGKeyArray) -> Pairs:
+        keys = random.stream(key)
+        pairs = self.coupled(problem, opposite, next(keys))
         # With the noise that gathers on the way, so that the control has nothing to undo.
-        noise = problem.sigma * rng.standard_normal(pairs.ends.shape, np.float32)
+        noise = problem.sigma * random.normal(next(keys), pairs.ends.shape)
         return pairs._replace(
             ends=self.coupled.predictions + pairs.frames.last + noise,
             is_validation=problem.initial.is_validation[self.coupled.rows[0]],
@@ -91,16 +88,16 @@ class SimulatedPairs(AbstractPairs):
     count: int
     closed_form: GuidedSDE | None = None
 
-    def __call__(
-        self, problem: Problem, opposite: GuidedSDE | None, rng: np.random.Generator
-    ) -> Pairs:
+    def __call__(self, problem: Problem, opposite: GuidedSDE | None, key: PRNGKeyArray) -> Pairs:
+        keys = random.stream(key)
         if (opposite := opposite or self.closed_form) is None:
-            return self.first(problem, None, rng)
+            return self.first(problem, None, next(keys))
         initial, terminal = problem.initial, problem.terminal
-        rows = terminal.draw(rng, self.count)
-        starts = self.simulator.carry(opposite, terminal, rows, rng)
+        rows = terminal.draw(next(keys), self.count)
+        starts = self.simulator.carry(opposite, terminal, rows, next(keys))
         # The ends of known pairs keep their partners. One with two takes each in turn.
-        partners, order = np.full(len(terminal.rows), -1), rng.permutation(len(terminal.known))
+        partners = np.full(len(terminal.rows), -1)
+        order = random.permutation(next(keys), len(terminal.known))
         partners[terminal.known[order]] = initial.known[order]
         starts = np.where(partners[rows, None] < 0, starts, initial.rows[partners[rows]])
         conditions = terminal.conditions_of(rows)
@@ -117,11 +114,10 @@ class RoutedPairs(AbstractPairs):
     router: AbstractRouter
     count: int
 
-    def __call__(
-        self, problem: Problem, opposite: GuidedSDE | None, rng: np.random.Generator
-    ) -> Pairs:
-        rows = problem.initial.draw(rng, self.count)
-        drawn = draw_itineraries(self.router, problem.initial.rows[rows], rng)
+    def __call__(self, problem: Problem, opposite: GuidedSDE | None, key: PRNGKeyArray) -> Pairs:
+        keys = random.stream(key)
+        rows = problem.initial.draw(next(keys), self.count)
+        drawn = draw_itineraries(self.router, problem.initial.rows[rows], next(keys))
         return Pairs(
             drawn.first, drawn.last, self.router, drawn, problem.initial.is_validation[rows]
         )

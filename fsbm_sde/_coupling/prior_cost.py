@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.compilation import exact_products
+from .._arrays.compilation import compiled
 from .._arrays.devices import block_rows, map_blocks
 from .._arrays.types import HostPoints, Indices, Point, Points, Time
 from .._reference.priors import AbstractPrior
@@ -42,8 +41,7 @@ def _step(prior: AbstractPrior, t: Time, x: Point, steps: int) -> Point:
     return (x + prior(t + 0.5 / steps, halfway) / steps).astype(x.dtype)
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _carry(
     prior: AbstractPrior, x: Points, with_covariance: bool, steps: int
 ) -> tuple[Points, Float[Array, "n dim dim"] | None]:
@@ -77,13 +75,13 @@ class Transition(NamedTuple):
     def of(cls, prior: AbstractPrior, source: HostPoints, steps: int = 0) -> "Transition":
         """A stiff prior needs `steps`."""
         steps = max(steps, _LEAST_STEPS)
-        dim, rng = source.shape[1], np.random.default_rng(0)
+        dim = source.shape[1]
         own = dim <= _MOST_DIM_FOR_OWN_COVARIANCES
         means, covariances = map_blocks(
             lambda block, _: _carry(prior, block, own, steps),
             source,
             block_rows(1024),
-            rng,
+            None,
             threads=True,
         )
         if not own:
@@ -108,9 +106,9 @@ class Transition(NamedTuple):
         return FactoredCost(np.hstack(left), np.hstack([y, squares]))
 
 
-def landmarks(x: HostPoints, count: int, rng: np.random.Generator) -> Indices:
+def landmarks(x: HostPoints, count: int, key: PRNGKeyArray) -> Indices:
     """Rows that cover the samples, which must be in random order."""
-    return kmeans_seeds(x[:_CANDIDATES], min(count, len(x)), first=0, trials=4, rng=rng)
+    return kmeans_seeds(x[:_CANDIDATES], min(count, len(x)), first=0, trials=4, key=key)
 
 
 def _extend(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import entr
 
-from .._arrays.random import even_draws, host_rng
+from .._arrays import random
 from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints, Indices
 from .._bridges.kinds import Ends, SplineBridges
@@ -15,8 +15,8 @@ from .._data.keypoints import Keypoints
 from .._reference.bridge import KNOTS
 from .._reference.population import frozen_between
 from .._stats.distances import BLOCK
-from .._stats.sinkhorn import Matrix, log_plan
-from .base import AbstractCoupling, conditionals, draw_from_plans, partners, random_blocks
+from .._stats.sinkhorn import Matrix, conditionals, log_plan
+from .base import AbstractCoupling, draw_from_plans, partners, random_blocks
 from .prior_cost import FactoredCost, Transition, interpolated, landmarks
 
 _BLUR = 0.05  # Of the cost's contrast. A sharper plan takes Sinkhorn's iteration too long.
@@ -56,34 +56,40 @@ class PriorCoupling(AbstractCoupling):
         count: int,
         key: PRNGKeyArray,
     ) -> tuple[Indices, Indices]:
-        rng = host_rng(key)
-        used = [rng.permutation(len(x))[: max(count, self.block)] for x in (source, target)]
+        keys = random.stream(key)
+        used = [
+            random.permutation(next(keys), len(x))[: max(count, self.block)]
+            for x in (source, target)
+        ]
         x, y = source[used[0]], target[used[1]]
-        x0, x1 = (side[even_draws(rng, len(side), _ROWS_FOR_FIELD)] for side in (x, y))
-        prior = frozen_between(self.splines.control.prior, x0, x1, self.splines.control.sigma, rng)
+        x0, x1 = (
+            side[random.even_draws(next(keys), len(side), _ROWS_FOR_FIELD)] for side in (x, y)
+        )
+        prior = frozen_between(
+            self.splines.control.prior, x0, x1, self.splines.control.sigma, next(keys)
+        )
         transition = Transition.of(prior, x, self.steps)
-        cost, seed = transition.cost(y), rng.integers(2**63)
+        cost, luck = transition.cost(y), next(keys)
 
         def objectives(rows: Indices, columns: Indices) -> Float[np.ndarray, " pairs"]:
             # The same draws each time, so that their noise cancels between rivals.
-            draws = np.random.default_rng(seed)
             straight = np.zeros((len(rows), KNOTS, x.shape[1]), np.float32)
-            fitted = self.splines(Ends(x[rows], y[columns]), prior, draws, straight)
+            fitted = self.splines(Ends(x[rows], y[columns]), prior, luck, straight)
             return np.asarray(fitted.objectives, np.float64)
 
         if self.landmarks:
-            rows, columns = (landmarks(side, self.landmarks, rng) for side in (x, y))
-            block = next(random_blocks((len(x), len(y)), 1, rng, self.block))
+            rows, columns = (landmarks(side, self.landmarks, next(keys)) for side in (x, y))
+            block = next(random_blocks((len(x), len(y)), 1, next(keys), self.block))
             measured = objectives(rows.repeat(len(columns)), np.tile(columns, len(rows)))
             # The objective may be smooth in the start, or in where the prior takes that.
             views = (x, transition.means)
             rivals = interpolated(measured.reshape(len(rows), -1), rows, columns, views, y)
-            cost = _best([cost, *rivals], objectives, sigma, *block, rng)
+            cost = _best([cost, *rivals], objectives, sigma, *block, next(keys))
         i, j = draw_from_plans(
             functools.partial(_plan, cost, sigma),
             (x, y),
             count,
-            rng,
+            next(keys),
             self.block,
         )
         return used[0][i], used[1][j]
@@ -95,11 +101,11 @@ def _best(
     sigma: float,
     rows: Indices,
     columns: Indices,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
 ) -> FactoredCost:
     """The cost whose plan has the lowest objective, entropy included."""
     judged = np.arange(_JUDGED_PAIRS) % len(rows)
-    lots = rng.random(len(judged))
+    lots = random.uniform(key, len(judged))
 
     def judge(cost: FactoredCost) -> float:
         log = _plan(cost, sigma, rows, columns)[: len(judged)]

@@ -5,16 +5,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.sparse.linalg import aslinearoperator
+from jaxtyping import Float, PRNGKeyArray
 
-from .._arrays.types import HostPaths, HostPoints, HostTimes, Indices
+from .._arrays import random
+from .._arrays.types import HostPaths, HostPoints, HostTimes, Indices, as_float32
 from .._data.keypoints import Keypoints
 from .._data.routes import SCORED_TIMES, NeighbourKernel, RouteSupport, at_scored_times
 from .._data.tracks import resample
+from .._pairing.matches import RELAXATION
 from .._sde.router import DisplacementRouter, Router
 from .._stats.distances import BLOCK, squared_distances
-from .._stats.sinkhorn import scale
+from .._stats.sinkhorn import column_logs
 
 _RANKS, _POWERS = (1, 2, 4, 8, 16, 32, 64), (3.0, 6.0, 12.0)
 _FADES = (1.0, 1.5, 2.0, 3.0, 5.0)
@@ -25,9 +26,7 @@ _LEFT_OUT, _RESAMPLES = 256, 8
 _MOST_ROWS = 4096
 _SOME_STARTS = 1024
 _LEAST_TIMES = 17  # A fading offset is curved, even beside a straight route.
-# Two samples never hold the same share of each stream, and exact marginals would send the
-# surplus on journeys that nobody made.
-_RELAXATION = 0.025
+_FLOOR = 1e-15
 _ITERATIONS = 150
 
 
@@ -38,15 +37,15 @@ class Following(NamedTuple):
     fade: float
 
 
-def distinct_rows(routes: Keypoints, most: int, rng: np.random.Generator) -> Indices:
+def distinct_rows(routes: Keypoints, most: int, key: PRNGKeyArray) -> Indices:
     """At most so many routes, shuffled. A repeated one would vouch for itself when left out."""
     paths = np.asarray(routes.paths)
     _, rows = np.unique(paths.reshape(len(paths), -1), axis=0, return_index=True)
-    return rng.permutation(rows)[:most]
+    return random.permutation(key, rows)[:most]
 
 
-def distinct_routes(routes: Keypoints, most: int, rng: np.random.Generator) -> Keypoints:
-    paths = np.asarray(routes.paths)[distinct_rows(routes, most, rng)]
+def distinct_routes(routes: Keypoints, most: int, key: PRNGKeyArray) -> Keypoints:
+    paths = np.asarray(routes.paths)[distinct_rows(routes, most, key)]
     return Keypoints(paths, np.asarray(routes.ts), are_routes=True)
 
 
@@ -75,7 +74,7 @@ def _best_fade(paths: HostPaths) -> float:
     return min(_FADES, key=miss)
 
 
-def choose_following(paths: HostPaths, fades: bool = True) -> Following:
+def choose_following(paths: HostPaths, key: PRNGKeyArray, fades: bool = True) -> Following:
     """The way of following whose energy score is best, with each route left out in turn.
 
     Unless it `fades`, a start keeps its offset from the route all the way.
@@ -94,7 +93,7 @@ def choose_following(paths: HostPaths, fades: bool = True) -> Following:
     parts = list(itertools.product([rank for rank in _RANKS if rank < len(paths)], _POWERS))
     parts.append((1, 0.0))  # All routes alike, for starts that tell nothing.
     # Among few routes the winner is partly luck, so the winners of several resamples share the say.
-    resamples = np.random.default_rng(0).dirichlet(np.ones(len(squares)), _RESAMPLES)
+    resamples = -np.log1p(-random.uniform(key, (_RESAMPLES, len(squares))))
     winners = (resamples @ np.column_stack([energies(part) for part in parts])).argmin(1)
     return Following(NeighbourKernel.of([parts[i] for i in winners]), fade)
 
@@ -106,9 +105,8 @@ def _scaled_arrivals(
     # Each route starts with the same say, unless it ends where hardly any sample is.
     claims = end_kernel.sum(0)
     end_kernel = end_kernel / np.maximum(claims, claims.mean() / 4)
-    kernel = aslinearoperator(start_kernel) @ aslinearoperator(end_kernel.T)
-    end_factors = scale(kernel, _ITERATIONS, _RELAXATION)[1]
-    return end_factors[:, None] * end_kernel
+    logs = column_logs(as_float32(start_kernel), as_float32(end_kernel), RELAXATION, _ITERATIONS)
+    return np.exp(np.asarray(logs, np.float64))[:, None] * end_kernel
 
 
 def _gaps(points: HostPoints) -> HostPoints:
@@ -130,17 +128,18 @@ def with_enough_times(routes: Keypoints) -> Keypoints:
 
 
 def fit_router(
-    routes: Keypoints, starts: HostPoints, ends: HostPoints, rng: np.random.Generator
+    routes: Keypoints, starts: HostPoints, ends: HostPoints, key: PRNGKeyArray
 ) -> Router:
     """The plan that carries `starts` to `ends`, along routes that run in that direction."""
-    routes = distinct_routes(routes, BLOCK, rng)
-    starts, ends = (x[rng.permutation(len(x))[:_MOST_ROWS]] for x in (starts, ends))
-    start_kernel, fade = choose_following(at_scored_times(routes))
+    keys = random.stream(key)
+    routes = distinct_routes(routes, BLOCK, next(keys))
+    starts, ends = (random.subset(next(keys), x, _MOST_ROWS) for x in (starts, ends))
+    start_kernel, fade = choose_following(at_scored_times(routes), next(keys))
     end_kernel = NeighbourKernel.of([(_few(len(routes)), _ARRIVAL_POWER)])
     # The floor gives a way out to a route that ends far from every sample, and the like.
     arrivals = _scaled_arrivals(
-        start_kernel(squared_distances(starts, routes.source)) + 1e-100,
-        end_kernel(squared_distances(ends, routes.target)) + 1e-100,
+        start_kernel(squared_distances(starts, routes.source)) + _FLOOR,
+        end_kernel(squared_distances(ends, routes.target)) + _FLOOR,
     )
     appeal = arrivals.sum(0)
     return Router(
@@ -159,12 +158,13 @@ def fit_router(
 
 
 def fit_displacements(
-    routes: Keypoints, starts: HostPoints, ends: HostPoints, rng: np.random.Generator
+    routes: Keypoints, starts: HostPoints, ends: HostPoints, key: PRNGKeyArray
 ) -> DisplacementRouter:
     """Like `fit_router`, for routes whose own moves already carry `starts` to `ends`."""
-    routes = distinct_routes(routes, BLOCK, rng)
-    start_kernel, _ = choose_following(at_scored_times(routes), fades=False)
-    starts, ends = (x[rng.permutation(len(x))[:_SOME_STARTS]] for x in (starts, ends))
+    keys = random.stream(key)
+    routes = distinct_routes(routes, BLOCK, next(keys))
+    start_kernel, _ = choose_following(at_scored_times(routes), next(keys), fades=False)
+    starts, ends = (random.subset(next(keys), x, _SOME_STARTS) for x in (starts, ends))
     return DisplacementRouter(
         routes.paths, routes.ts, start_kernel, starts, RouteSupport.of_samples(ends)
     )

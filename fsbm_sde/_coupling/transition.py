@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._arrays.random import host_rng
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices, as_float32
 from .._data.keypoints import Keypoints, mapped
 from .._reference.diffusion import Diffusion, FreeEnds
@@ -46,14 +46,18 @@ class TransitionCoupling(AbstractCoupling):
         count: int,
         key: PRNGKeyArray,
     ) -> tuple[Indices, Indices]:
-        rng, space = host_rng(key), self.diffusion.space
-        used = [rng.permutation(len(x))[: max(count, self.block)] for x in (source, target)]
-        free, y = FreeEnds.of(self.diffusion, source[used[0]], self.steps), target[used[1]]
+        keys, space = random.stream(key), self.diffusion.space
+        used = [
+            random.permutation(next(keys), len(x))[: max(count, self.block)]
+            for x in (source, target)
+        ]
+        free = FreeEnds.of(self.diffusion, source[used[0]], self.steps, next(keys))
+        y = target[used[1]]
 
         def plan(rows: Indices, columns: Indices) -> Matrix:
             return gaussian_plan(free._replace(means=free.means[rows]), y[columns], space, sigma)
 
-        i, j = draw_from_plans(plan, (source[used[0]], y), count, rng, self.block)
+        i, j = draw_from_plans(plan, (source[used[0]], y), count, next(keys), self.block)
         return used[0][i], used[1][j]
 
 

@@ -8,15 +8,17 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 from scipy.optimize import linear_sum_assignment
 from scipy.special import rel_entr, softmax
 
-from .._arrays.random import Weights, weighted_draws
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices
+from .._arrays.weights import Weights
 from .._data.groups import clusters_of
 from .._stats.distances import blocks, kernel_weights, kmeans_labels, nearest, squared_distances
 from .._stats.paired import is_clearly_above
+from .._stats.ridge import Ridge
 
 _MOST_ROWS, _MOST_CENTRES, _ROWS_A_CENTRE = 1024, 64, 8
 _ITERATIONS, _BALANCING = 25, 3
@@ -54,11 +56,11 @@ class Basis(NamedTuple):
     groups: Indices
 
     @classmethod
-    def of(cls, x: HostPoints, rng: np.random.Generator) -> "Basis":
+    def of(cls, x: HostPoints, key: PRNGKeyArray) -> "Basis":
         found = clusters_of(x, None)
         count = int(np.clip(len(x) // _ROWS_A_CENTRE, 1, _MOST_CENTRES))
         cells, labels = np.unique(
-            np.c_[found, kmeans_labels(x, count, rng)], axis=0, return_inverse=True
+            np.c_[found, kmeans_labels(x, count, key)], axis=0, return_inverse=True
         )
         centres = np.array([x[labels.ravel() == k].mean(0) for k in range(len(cells))])
         spacing = np.median(np.sort(squared_distances(centres, centres))[:, min(1, len(cells) - 1)])
@@ -112,10 +114,10 @@ class _Mixture:
         totals = chances.sum(1, keepdims=True)
         return chances / totals, (peaks + np.log(totals))[:, 0]
 
-    def objective(self, estimate: Estimate) -> float:
+    def objective(self, estimate: Estimate, key: PRNGKeyArray) -> float:
         """That of unbalanced transport: the mean squared move, and the growth's divergence."""
-        shares, rng = self.shares(estimate), np.random.default_rng(0)
-        rows = weighted_draws(rng, len(shares), len(self.target), shares)
+        shares = self.shares(estimate)
+        rows = random.weighted_draws(key, len(shares), len(self.target), shares)
         squares = squared_distances(self.carried[rows], self.target)
         divergence = rel_entr(shares, softmax(self.known)).sum()
         return squares[linear_sum_assignment(squares)].mean() + _PENALTY * divergence
@@ -161,10 +163,8 @@ def _first_moves(leg: Leg, basis: Basis) -> list[np.ndarray]:
     if leg.pairs is None:
         still = np.zeros(basis.centres.shape)
         return [still, still + leg.target.mean(0) - leg.carried.mean(0)]
-    members, moves = (
-        basis(leg.pairs[0]) / _BENDING**0.5,
-        (leg.pairs[2] - leg.pairs[1]) / _BENDING**0.5,
-    )
+    members = basis(leg.pairs[0]) / _BENDING**0.5
+    moves = (leg.pairs[2] - leg.pairs[1]) / _BENDING**0.5
     return [_posterior_mean(basis.covariances(None)[0], members.T @ members, members.T @ moves)]
 
 
@@ -187,21 +187,21 @@ def _balanced(leg: Leg, mixture: _Mixture, estimate: Estimate, known: PerCentre)
     return logs - logs.mean()
 
 
-def fit_growth(leg: Leg, rng: np.random.Generator) -> tuple[Basis, Estimate]:
+def fit_growth(leg: Leg, key: PRNGKeyArray) -> tuple[Basis, Estimate]:
     """The estimate's `logs` hold the known growth too, and are right up to a constant.
 
     Motion and growth can mimic each other. So growth varies within a cluster only if, after the
     moves are fitted, that makes the rows left out clearly likelier; and if it saves transport,
     which it does not where a cloud merely splits.
     """
+    keys = random.stream(key)
     i, j = (
-        weighted_draws(rng, len(x), min(len(x), _MOST_ROWS), weights)
+        random.weighted_draws(next(keys), len(x), min(len(x), _MOST_ROWS), weights)
         for x, weights in zip((leg.source, leg.target), leg.weights, strict=True)
     )
-    basis = Basis.of(leg.source[i], rng)
+    basis = Basis.of(leg.source[i], next(keys))
     members = basis(leg.source)
-    ridge = 0.1 * np.eye(len(basis.centres))
-    known = np.linalg.solve(members.T @ members + ridge, members.T @ (leg.known - leg.known.mean()))
+    known = Ridge(members, np.array([0.1])).weights(leg.known[:, None] - leg.known.mean())[0, :, 0]
 
     def mixture(i: Indices, j: Indices) -> _Mixture:
         return _Mixture(basis, members[i], leg.carried[i], members[i] @ known, leg.target[j])
@@ -229,6 +229,8 @@ def fit_growth(leg: Leg, rng: np.random.Generator) -> tuple[Basis, Estimate]:
     whole = mixture(i, j)
     estimate = whole.fitted(whole.begun(starts[start]), None)
     if length := lengths[simplest_of_best(rivals)]:
-        finer = whole.fitted(estimate, length)
-        estimate = finer if whole.objective(finer) < whole.objective(estimate) else estimate
+        finer, luck = whole.fitted(estimate, length), next(keys)
+        estimate = (
+            finer if whole.objective(finer, luck) < whole.objective(estimate, luck) else estimate
+        )
     return basis, estimate._replace(logs=_balanced(leg, whole, estimate, known))

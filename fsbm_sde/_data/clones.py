@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._arrays import random
 from .._arrays.types import Data, HostPoints, Indices, as_float32
 from .ids import missing_cells, read_ids
 
@@ -49,12 +50,13 @@ class Clones(NamedTuple):
 
     def tracks(self) -> Float[np.ndarray, "tracks snapshots dim"]:
         """Each clone's cells, joined at random so that none counts twice; NaN for a lack."""
-        rng, count = np.random.default_rng(0), np.concatenate(self.ids).max(initial=-1) + 1
+        keys = random.stream(random.fixed_key())
+        count = np.concatenate(self.ids).max(initial=-1) + 1
         sizes = np.array([np.bincount(ids, minlength=count) for ids in self.ids])
         lines = np.sort(sizes, axis=0)[-2]  # A track is seen twice or more.
         tracks = np.full((lines.sum(), len(sizes), self.cells[0].shape[1]), np.nan, np.float32)
         for snapshot, (cells, ids) in enumerate(zip(self.cells, self.ids, strict=True)):
-            order = np.lexsort((rng.random(len(ids)), ids))
+            order = np.lexsort((random.uniform(next(keys), len(ids)), ids))
             clone = ids[order]
             place = np.arange(len(ids)) - clone.searchsorted(clone)
             used = place < lines[clone]

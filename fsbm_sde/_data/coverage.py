@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_count, as_key, check_same_dim
 from .._arrays.columns import column_names
 from .._arrays.convert import as_samples
-from .._arrays.random import host_rng
 from .._arrays.types import Data, HostPoints
 from .._stats.distances import BLOCK, kmeans_seeds, nearest
 from .keypoints import Keypoints, matched_to
@@ -24,15 +24,15 @@ def uncovered_share(source: Data, keypoints: Keypoints) -> float:
     keypoints = matched_to(keypoints, (column_names(source), None), "keypoints")
     source, known = as_samples(source, "source"), np.asarray(keypoints.source)
     check_same_dim(source=source, keypoints=known)
-    some = source[np.random.default_rng(0).permutation(len(source))[:BLOCK]]
+    some = random.spread_out(source, BLOCK)
     return float(np.mean(nearest(some, known)[1] > reach_of(source, known)))
 
 
 def reach_of(source: HostPoints, known: HostPoints) -> float:
     """The distance from every known start beyond which a sample counts as far."""
-    rng, count = np.random.default_rng(0), len(np.unique(known, axis=0))
-    source = source[rng.permutation(len(source))[:BLOCK]]
-    even = _spread_out(source, min(count, 200, max(len(source) // 2, 1)), rng)
+    count = len(np.unique(known, axis=0))
+    source = random.spread_out(source, BLOCK)
+    even = _spread_out(source, min(count, 200, max(len(source) // 2, 1)), random.fixed_key())
     return float(_FAR * np.quantile(nearest(source, source[even])[1], 0.99) + 1e-6 * source.std())
 
 
@@ -41,15 +41,15 @@ def choose_keypoints(samples: Data, count: int, *, key: PRNGKeyArray) -> Int[np.
 
     The rule is greedy k-means++ seeding, on at most 20,000 random rows.
     """
-    samples, rng = as_samples(samples, "samples"), host_rng(as_key(key))
+    samples, keys = as_samples(samples, "samples"), random.stream(as_key(key))
     if as_count(count, "count") > len(samples):
         raise ValueError(
             f"`count` is {count}, but `samples` has {len(samples)} rows. Ask for fewer."
         )
-    rows = rng.permutation(len(samples))[: max(_MOST_CANDIDATES, count)]
-    return rows[_spread_out(samples[rows], count, rng)]
+    rows = random.permutation(next(keys), len(samples))[: max(_MOST_CANDIDATES, count)]
+    return rows[_spread_out(samples[rows], count, next(keys))]
 
 
-def _spread_out(x: HostPoints, count: int, rng: np.random.Generator) -> Int[np.ndarray, " count"]:
+def _spread_out(x: HostPoints, count: int, key: PRNGKeyArray) -> Int[np.ndarray, " count"]:
     central = int(np.sum((x - x.mean(0, dtype=np.float64)) ** 2, axis=1).argmin())
-    return kmeans_seeds(x, count, first=central, trials=8, rng=rng)
+    return kmeans_seeds(x, count, first=central, trials=8, key=key)

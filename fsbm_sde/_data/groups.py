@@ -7,6 +7,7 @@ from jaxtyping import Bool
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.optimize import linear_sum_assignment
 
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices
 from .._stats.distances import nearest, squared_distances
 from .encoding import Encoded, Encoding
@@ -98,7 +99,7 @@ def _basins(x: HostPoints) -> Indices:
 def clusters_of(x: HostPoints, typical: Indices | None) -> Indices:
     """Only the `typical` rows shape the clusters, so that those of little weight make none."""
     distinct = np.unique(x if typical is None or not len(typical) else x[typical], axis=0)
-    some = np.random.default_rng(0).permutation(distinct)[:_MOST_ROWS]
+    some = random.spread_out(distinct, _MOST_ROWS)
     basins = _basins(some) if len(some) > _MOST_NEIGHBOURS else np.zeros(len(some), int)
     return np.unique(basins, return_inverse=True)[1][nearest(x, some)[0]]
 

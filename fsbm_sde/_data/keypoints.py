@@ -121,10 +121,8 @@ class Keypoints(eqx.Module):
                 "`samples` and `clones` must be lists with one entry for each snapshot, as in "
                 "`from_clones([source, target], [source_clones, target_clones])`."
             )
-        sets, names = (
-            as_matched(**{f"samples[{k}]": x for k, x in enumerate(samples)}),
-            leading_names(samples),
-        )
+        sets = as_matched(**{f"samples[{k}]": x for k, x in enumerate(samples)})
+        names = leading_names(samples)
         check_same_dim(**sets)
         found = Clones.read(list(sets.values()), clones)
         if not len(tracks := found.tracks()):
@@ -255,7 +253,7 @@ class Keypoints(eqx.Module):
 
 
 class _NamedKeypoints(Keypoints):
-    """A field of `Keypoints` itself would change the digest by which checkpoints know them."""
+    """Keypoints that know their columns' names, or their periods."""
 
     columns: tuple[Columns, Columns] = eqx.field(static=True, default=(None, None))
     periods: tuple[float, ...] | None = eqx.field(static=True, default=None)

@@ -3,10 +3,11 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, PRNGKeyArray
 
-from .._arrays.random import Weights, effective_rows, weighted_draws, without_negligible
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices
+from .._arrays.weights import Weights, effective_rows, without_negligible
 from .encoding import Encoded
 
 
@@ -33,7 +34,12 @@ class Marginal:
 
     @classmethod
     def of(
-        cls, rows: HostPoints, known: Indices, weights: Weights | None, conditions: Encoded | None
+        cls,
+        rows: HostPoints,
+        known: Indices,
+        weights: Weights | None,
+        conditions: Encoded | None,
+        key: PRNGKeyArray,
     ) -> "Marginal":
         """Rows of no weight are dropped, unless they are known. Added ones weigh the mean."""
         if weights is None:
@@ -44,7 +50,7 @@ class Marginal:
         masses[known] = masses[known].clip(1e-9)
         kept = np.flatnonzero(masses)
         masses, conditions = masses[kept], None if conditions is None else conditions[kept]
-        own = weighted_draws(np.random.default_rng(0), len(kept), effective_rows(masses), masses)
+        own = random.weighted_draws(key, len(kept), effective_rows(masses), masses)
         none = np.zeros(len(kept), bool)
         return cls(
             rows[kept], own, kept.searchsorted(known), none, masses / masses.mean(), conditions
@@ -54,8 +60,8 @@ class Marginal:
     def own_rows(self) -> HostPoints:
         return self.rows[self.own]
 
-    def draw(self, rng: np.random.Generator, count: int) -> Indices:
-        return weighted_draws(rng, len(self.rows), count, self.weights)
+    def draw(self, key: PRNGKeyArray, count: int) -> Indices:
+        return random.weighted_draws(key, len(self.rows), count, self.weights)
 
     def unweighted(self, values: HostPoints | None = None) -> HostPoints:
         """Of the rows, or of values for them, some that need no weights."""

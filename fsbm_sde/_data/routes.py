@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPaths, HostPoints, Scalar
 from .._stats.distances import squared_distances
@@ -35,7 +36,7 @@ def _far_apart(points: HostPoints, count: int) -> Int[np.ndarray, " count"]:
     return np.array(chosen)
 
 
-@storable(name="Footprint")
+@storable
 class RouteSupport(eqx.Module):
     """Points that cover the routes, and how far from the others' a real route usually strays."""
 
@@ -128,12 +129,12 @@ def moved_to(starts: HostPoints, routes: Draws, fade: float = 1.0) -> Draws:
 
 
 def copies(
-    routes: HostPaths, starts: HostPoints, draws: int, rng: np.random.Generator, fade: float = 1.0
+    routes: HostPaths, starts: HostPoints, draws: int, key: PRNGKeyArray, fade: float = 1.0
 ) -> Draws:
     """For each start, draws among the routes that start nearest, moved onto it.
 
     With a `fade` of 1 a copy ends where its route does, and with 0 it repeats the route's moves.
     """
     near = squared_distances(starts, routes[:, 0]).argsort(1)[:, :_COPIED_ROUTES]
-    chosen = np.take_along_axis(near, rng.integers(near.shape[1], size=(len(near), draws)), 1)
+    chosen = np.take_along_axis(near, random.integers(key, near.shape[1], (len(near), draws)), 1)
     return moved_to(starts, routes[chosen], fade)

@@ -3,11 +3,12 @@
 import inspect
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import check_same_dim
 from .._arrays.columns import column_names, in_order, order_by_name
 from .._arrays.convert import as_matrix
-from .._arrays.random import next_key
 from .._arrays.types import Data, HostPoints, Sampler
 from .._stats.distances import spread
 
@@ -24,9 +25,8 @@ def _takes_key_and_count(sampler: Sampler) -> bool:
     return True
 
 
-def drawn(data: Data | Sampler, name: str, draws: int, rng: np.random.Generator) -> Data:
+def drawn(data: Data | Sampler, name: str, draws: int, key: PRNGKeyArray) -> Data:
     """The samples themselves, or `draws` of them from a sampler, with any column names."""
-    key = next_key(rng)  # Drawn for arrays too, so that the other side's key does not depend on it.
     if not callable(data):
         return data
     remedy = "Make it map (key, n) to an array of shape (n, dim)."
@@ -46,22 +46,23 @@ def drawn(data: Data | Sampler, name: str, draws: int, rng: np.random.Generator)
     return samples
 
 
-def read_side(data: Data | Sampler, name: str, draws: int, rng: np.random.Generator) -> HostPoints:
+def read_side(data: Data | Sampler, name: str, draws: int, key: PRNGKeyArray) -> HostPoints:
     """The checked samples themselves, or `draws` of them from a sampler."""
-    return as_matrix(drawn(data, name, draws, rng), name)
+    return as_matrix(drawn(data, name, draws, key), name)
 
 
 def read_sides(
     source: Data | Sampler,
     target: Data | Sampler,
     draws: int,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
     any_widths: bool = False,
 ) -> tuple[HostPoints, HostPoints]:
     """Both sides as checked float32 arrays, in the source's order. A sampler gives `draws` rows."""
+    keys = random.stream(key)
     tables = {
-        "source": drawn(source, "source", draws, rng),
-        "target": drawn(target, "target", draws, rng),
+        "source": drawn(source, "source", draws, next(keys)),
+        "target": drawn(target, "target", draws, next(keys)),
     }
     sides = {name: as_matrix(data, name) for name, data in tables.items()}
     if not any_widths:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays.convert import as_numbers
-from .._arrays.frames import check_not_lazy, column_labels, column_values
+from .._arrays.frames import check_not_lazy, column_labels, columns_of, values_of
 from .._arrays.types import Data
 from .ids import Column, missing_cells, read_ids
 from .tracks import SinglePoints, Track, tracks_from_rows
@@ -92,8 +92,9 @@ def position_names(
 
 def _columns(frame: Data, names: Sequence[Hashable]) -> list[Column]:
     """The first column holds the ids."""
-    if column_labels(frame) is not None:
-        columns = [column_values(frame, name) for name in names]
+    if (labels := column_labels(frame)) is not None:
+        every = columns_of(frame)
+        columns = [values_of(every[labels.index(name)]) for name in names]
     else:
         columns = [np.asarray(frame[name]) for name in names]
         if isinstance(ids := frame[names[0]], list | tuple):

@@ -14,16 +14,14 @@ DAY = 86_400
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # Straight after a word, a dash or a dot only sets the number off, as in day-1 and day.1.
 _IN_LABEL = re.compile(r"(?<!\S)-?\d*\.?\d+|\d+(?:\.\d+)?")
-_TIME_OF_DAY = re.compile(
-    r"(?P<hour>\d\d?)(?P<rest>:\d\d(:\d\d([.,]\d+)?)?|(?= ?[ap]m)) ?(?P<half>[ap]m)?"
-    r" ?(?P<zone>Z|UTC|[-+]\d\d(:?\d\d)?)?$",
+# The dates and the times of day that have one meaning. 01/02/2024 has two.
+_MOMENT = re.compile(
+    r"(?P<date>\d{4}[-/]\d\d?[-/]\d\d?|\d{8}|\d\d?[- ][a-z]+[- ]\d{4}|[a-z]+ \d\d?, \d{4})?,? ?"
+    r"(?P<time>T?\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?|\d\d? ?[ap]m|(T|(?=.*[Z+]))\d{6}(\.\d+)?)?"
+    r" ?(?P<zone>Z|UTC|[-+]\d\d(:?\d\d)?)?",
     re.IGNORECASE,
 )
-# Those with one meaning. 01/02/2024 has two.
-_DATE_FORMATS = (
-    *("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d-%b-%Y"),
-    *("%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
-)
+_DAY_FIRST = re.compile(r"^(\d\d?)\.(\d\d?)\.(\d{4})")
 _COMPACT_YEARS = range(1800, 2200)
 
 
@@ -127,33 +125,24 @@ def _parsed(text: str) -> object:
     text = " ".join(text.replace("−", "-").split())
     if _NUMBER.fullmatch(text):
         return int(text) if text.lstrip("-+").isdigit() else float(text)
-    for parse in (datetime.datetime.fromisoformat, _date_or_time):
-        with contextlib.suppress(ValueError):
-            return parse(text)
-    if len(numbers := _IN_LABEL.findall(text)) != 1 or _TIME_OF_DAY.fullmatch(text):
+    found = _MOMENT.fullmatch(_DAY_FIRST.sub(r"\3-\2-\1", text))
+    if found and (found["time"] or (found["date"] and not found["zone"])):
+        return _moment(*found.group("date", "time", "zone"))
+    if len(numbers := _IN_LABEL.findall(text)) != 1:
         return None
     return _Label(_IN_LABEL.sub("#", text).replace(" ", "").casefold(), numbers[0])
 
 
-def _date_or_time(text: str) -> datetime.datetime | datetime.time:
-    if re.match(r"T\d\d:?\d\d:?\d\d|\d{6}(\.\d+)?(Z|\+)", text):
-        return datetime.time.fromisoformat(text)
-    if (found := _TIME_OF_DAY.search(text)) is None:
-        return datetime.datetime.combine(_date(text), datetime.time())
-    hour, zone = int(found["hour"]), (found["zone"] or "").upper().replace("UTC", "Z")
-    if found["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (found["half"].lower() == "pm")
-    time = datetime.time.fromisoformat(f"{hour:02}{found['rest']}{zone}")
-    date = text[: found.start()].rstrip(" ,T")
-    return datetime.datetime.combine(_date(date), time) if date else time
+def _moment(date: str | None, time: str | None, zone: str | None) -> object:
+    import pandas as pd  # It is slow to import, and seldom needed.
 
-
-@functools.lru_cache(maxsize=1024)
-def _date(text: str) -> datetime.date:
-    for form in _DATE_FORMATS:
-        with contextlib.suppress(ValueError):
-            return datetime.datetime.strptime(text, form).date()
-    raise ValueError(f"{text!r} is no date.")
+    time = (time or "").lstrip("Tt").replace(",", ".")
+    with contextlib.suppress(ValueError):
+        moment: Any = pd.Timestamp(
+            f"{date or '2000-01-01'} {time}{(zone or '').upper().replace('UTC', 'Z')}"
+        )
+        return moment if date else moment.timetz()
+    return None
 
 
 def _kind_and_number(value: Any) -> tuple[object, float]:

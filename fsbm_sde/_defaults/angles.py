@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
+from .._arrays import random
 from .._data.periods import unwrapped
 from .._reference.coordinates import wrapped
 from .._reference.population import depends_on_population
@@ -24,8 +25,12 @@ def _keypoints_keep_off(setting: Setting, paths: np.ndarray) -> bool:
 
 
 def _bridges_keep_off(setting: Setting, sizes: PerColumn) -> bool:
-    periods, cuts, rng = setting.periods, setting.cuts, np.random.default_rng(0)
-    x0, x1 = (x[rng.integers(len(x), size=_PAIRS)] for x in (setting.source, setting.target))
+    periods = setting.periods
+    cuts = setting.cuts
+    keys = random.stream(random.fold_in(setting.key, "cuts"))
+    x0, x1 = (
+        x[random.integers(next(keys), len(x), _PAIRS)] for x in (setting.source, setting.target)
+    )
     moves, drifts = x1 - x0, np.zeros((1, 1, len(sizes)))
     if type(setting.prior) is not Brownian and not depends_on_population(setting.prior):
         lines = x0[:, None] + _TIMES[:, None] * moves[:, None]

@@ -3,9 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
-import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.types import HostPoints, scalar
 from .._bridges.guided import GuidedBridges
 from .._bridges.kinds import (
@@ -49,16 +50,20 @@ def _exact_bridges(
 
 
 def _slopes(
-    splines: SplineBridges, prior: Linearity, source: HostPoints, target: HostPoints
+    splines: SplineBridges,
+    prior: Linearity,
+    source: HostPoints,
+    target: HostPoints,
+    key: PRNGKeyArray,
 ) -> Choice:
     """The splines, with secants for each part whose gradient would lead the bridges astray."""
     problem, sigma, dim = splines.control, float(splines.control.sigma), source.shape[1]
     if dim > _MOST_DIM_FOR_SECANTS:
         return Choice(splines, "")
-    points = probes(source, target, sigma, _PROBES, np.random.default_rng(0))
+    points = probes(source, target, sigma, _PROBES, random.fold_in(key, 0))
     may_jump = not (prior.linear or depends_on_population(problem.prior))
-    prior_jumps = may_jump and jumps(problem.prior, points, sigma)
-    jumping = [not reads_crowd(c, dim) and jumps(c, points, sigma) for c in problem.costs]
+    prior_jumps = may_jump and jumps(problem.prior, points, sigma, key)
+    jumping = [not reads_crowd(c, dim) and jumps(c, points, sigma, key) for c in problem.costs]
     if not (prior_jumps or any(jumping)):
         return Choice(splines, "")
     costs = [
@@ -119,7 +124,10 @@ def choose_bridges(choices: Choices, case: Case, mesh: Mesh | None) -> ChosenBri
         return ChosenBridges(
             guided_bridges(case, control.diffusion, mesh), None, mesh, True, None, {}
         )
-    hold = choices.note("hold", hold_for_live(request, control, case.drift, *case.samples))
+    keys = random.stream(random.fold_in(case.key, "bridges"))
+    hold = choices.note(
+        "hold", hold_for_live(request, control, case.drift, *case.samples, next(keys))
+    )
     is_exact = choices.take("exact_bridges", _exact_bridges(request, control, case.linearity, hold))
     steps = choices.count("spline_steps", _spline_steps(control, dim))
     rates = choices.note("spline rates", spline_rates(control))
@@ -130,7 +138,9 @@ def choose_bridges(choices: Choices, case: Case, mesh: Mesh | None) -> ChosenBri
     settings: dict[str, int | str] = {"spline_steps": steps}
     are_sampled = bool(is_exact) and not control.is_brownian
     if are_sampled:
-        splines = choices.note("slopes", _slopes(splines, case.linearity, *case.samples))
+        splines = choices.note(
+            "slopes", _slopes(splines, case.linearity, *case.samples, next(keys))
+        )
         part, settings["sampling_steps"] = _sampled(splines, sampling_steps, dim), sampling_steps
     elif control.is_brownian:
         part = BrownianBridges()

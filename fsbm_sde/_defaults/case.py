@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import check_choice
 from .._arrays.types import HostPoints, scalar
 from .._coupling.route_plan import with_enough_times
 from .._data.keypoints import Keypoints
 from .._objective.guidance import DistanceGuidance
-from .._objective.lagrangian import AbstractObjective, ControlProblem, Lagrangian, check_problem
+from .._objective.lagrangian import AbstractObjective, ControlProblem, Lagrangian, current_problem
 from .._reference.diffusion import Diffusion
 from .._reference.lamperti import Lamperti
 from .._reference.linearity import Linearity, linearity
@@ -62,7 +64,11 @@ def _named_kind(request: Request, has_routes: bool) -> type[AbstractAnchoring]:
 
 
 def _drift_for_routes(
-    request: Request, routes: Keypoints, samples: tuple[HostPoints, HostPoints], sigma: Choice
+    request: Request,
+    routes: Keypoints,
+    samples: tuple[HostPoints, HostPoints],
+    sigma: Choice,
+    key: PRNGKeyArray,
 ) -> DriftChoice:
     """`sigma` is the user's, or else the usual one."""
     sigma_is_given = request.sigma is not None
@@ -71,7 +77,7 @@ def _drift_for_routes(
         if kind is not AbstractRouter:
             return DriftChoice(Choice(kind, ""), sigma)
         routed = sigma if sigma_is_given else routed_sigma(routes, sigma)
-        trial = try_routes(routes, samples, routed.value, sigma.value, tune_markov=False)
+        trial = try_routes(routes, samples, routed.value, sigma.value, tune_markov=False, key=key)
         return DriftChoice(Choice(kind, ""), routed, None, bool(trial and trial.displaces))
     if request.coupling is not None:
         return DriftChoice(Choice(Markov, "a routed drift would ignore your coupling"), sigma)
@@ -80,7 +86,9 @@ def _drift_for_routes(
     if len(routes.ts) == 2:
         return DriftChoice(Choice(Markov, "straight routes record no way to predict"), sigma)
     routed = sigma if sigma_is_given else routed_sigma(routes, sigma)
-    trial = try_routes(routes, samples, routed.value, sigma.value, tune_markov=not sigma_is_given)
+    trial = try_routes(
+        routes, samples, routed.value, sigma.value, tune_markov=not sigma_is_given, key=key
+    )
     if trial is None:
         return DriftChoice(Choice(Markov, "too few distinct routes to leave some out"), sigma)
     # The Markov drift is the simpler model, so memory must gain more than the noise drowns.
@@ -124,7 +132,9 @@ def _drift_for_pairs(
     is_free = request.coupling is None and request.shares != "target"
     may_displace = is_free and is_brownian and share_space and pairs.paired and not pairs.complete
     moves = pairs.x1 - pairs.x0
-    if may_displace and moves_are_small(moves, *samples, noise * has_sigma):
+    if may_displace and moves_are_small(
+        moves, *samples, random.fold_in(pairs.key, 0), noise * has_sigma
+    ):
         kind = Choice(Remainder, "the pairs' moves are too small for the samples to show")
         scatter = Choice(pairs.error or sigma.value, "the scatter of the pairs' moves")
         return DriftChoice(kind, sigma if has_sigma else scatter, displaces=True)
@@ -183,6 +193,7 @@ class Case(NamedTuple):
         series_rows: The most rows of any snapshot; None unless this is a leg of a series.
         names: Those of the classes of the prior and the objective's parts, for the report.
         steps_for_prior: The solver's steps that the prior needs near the samples.
+        key: Each trial folds its own name into it.
     """
 
     request: Request
@@ -197,6 +208,7 @@ class Case(NamedTuple):
     route_trial: RouteTrial | None
     linearity: Linearity
     steps_for_prior: int
+    key: PRNGKeyArray
 
     @property
     def sigma(self) -> float:
@@ -256,12 +268,14 @@ def choose_case(
     sigma = _first_sigma(inputs.units, samples, pairs, series_rows is not None, request)
     prior, units = as_prior(request.prior), inputs.units
     control = ControlProblem(_objective(choices, has_routes), prior, keypoints, scalar(sigma.value))
-    check_problem(control, dim)
+    control = current_problem(control, dim)
 
     if units.space is not None:
         chosen = DriftChoice(_controlled_kind(request, pairs is not None), sigma)
     elif keypoints is not None and has_routes:
-        chosen = _drift_for_routes(request, keypoints, samples, sigma)
+        chosen = _drift_for_routes(
+            request, keypoints, samples, sigma, random.fold_in(choices.key, "routes")
+        )
     elif request.drift is not None:
         chosen = DriftChoice(Choice(_named_kind(request, has_routes=False), ""), sigma)
     elif pairs is not None:
@@ -291,7 +305,8 @@ def choose_case(
         noise = StandardNoise(noise, coordinates)
         diffusion = Diffusion.of(prior, noise, units.space, sigma.value, np.vstack(samples))
     control = ControlProblem(objective, prior, keypoints, scalar(sigma.value), diffusion)
-    displaces, form = chosen.displaces and drift.sees_start, linearity(prior, *samples, sigma.value)
+    displaces = chosen.displaces and drift.sees_start
+    form = linearity(prior, *samples, sigma.value, random.fold_in(choices.key, "linearity"))
     is_fixed = (type(prior) is not Brownian or diffusion) and not depends_on_population(prior)
     return Case(
         request,
@@ -306,6 +321,7 @@ def choose_case(
         chosen.route_trial,
         form,
         steps_needed(prior, np.vstack(samples), control.sigma) if is_fixed else 0,
+        choices.key,
     )
 
 

@@ -1,10 +1,12 @@
 """Reads the conditions: which are labels, on what scale numbers lie, and how they fit the pairs."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.columns import shown
 from .._arrays.labels import Column, Label, Table, in_columns_of, label_key, read_table
 from .._arrays.types import Direction, HostPoints, Indices
@@ -18,7 +20,7 @@ _CLEAR_GAIN = 0.5
 _MOST_UNMATCHED = 0.05
 
 
-def _distinct(column: Column) -> dict[Label, Label]:
+def _distinct(column: Column) -> dict[Hashable, Label]:
     """One spelling of each label, by its key."""
     return {label_key(label): label for label in dict.fromkeys(column.tolist())}
 
@@ -112,7 +114,7 @@ class Conditions(NamedTuple):
     tables: list[Table | None]
 
     @classmethod
-    def read(cls, given: Any, samples: dict[str, HostPoints]) -> "Conditions":
+    def read(cls, given: Any, samples: dict[str, HostPoints], key: PRNGKeyArray) -> "Conditions":
         """A set with None is the same under every condition, and draws the others' at random."""
         tables: dict[str, Table] = {}
         labelled = [x for data, x in zip(given, samples.values(), strict=True) if data is not None]
@@ -126,7 +128,7 @@ class Conditions(NamedTuple):
                     f"`{name}` has {lengths.pop()} rows, but `{of}` has {len(x)}. Pass a label or "
                     "a vector for each row."
                 )
-        encoding, rng = choose_encoding(tables, labelled), np.random.default_rng(0)
+        encoding, keys = choose_encoding(tables, labelled), random.stream(key)
         sets: list[Any] = [
             None if data is None else encoding(data, len(x))
             for data, x in zip(given, samples.values(), strict=True)
@@ -135,7 +137,9 @@ class Conditions(NamedTuple):
         pool = pool[np.lexsort(pool.T)]  # So that even steps through it keep every label's share.
         for place, x in enumerate(samples.values()):
             if sets[place] is None:
-                sets[place] = pool[(2 * rng.permutation(len(x)) + 1) * len(pool) // (2 * len(x))]
+                sets[place] = pool[
+                    (2 * random.permutation(next(keys), len(x)) + 1) * len(pool) // (2 * len(x))
+                ]
         return cls(encoding, sets, [tables.get(f"conditions[{k}]") for k in range(len(sets))])
 
     def of_leg(self, leg: int) -> "Conditions":

@@ -4,6 +4,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.types import as_float32
 from .._bridges.guide import Goal
 from .._bridges.guided import GuidedBridges
@@ -28,8 +29,9 @@ def steering_width(dim: int) -> int:
 def _goal(case: Case, diffusion: Diffusion) -> Goal:
     """A bridge may miss its end by a little of the target's spread, or of the noise's reach."""
     (source, target), sigma = case.samples, float(diffusion.sigma)
-    starts = source[np.random.default_rng(0).permutation(len(source))[:_ROWS]]
-    free = FreeEnds.of(diffusion, starts, case.steps_for_prior).covariance
+    starts = random.spread_out(source, _ROWS)
+    key = random.fold_in(case.key, "goal")
+    free = FreeEnds.of(diffusion, starts, case.steps_for_prior, key).covariance
     least = (_LEAST_MISS * sigma) ** 2 * np.eye(case.dim)
     spreads = (np.cov(target.T, ddof=0).reshape(free.shape), free)
     precision = sum(np.linalg.inv(_MISS**2 * spread + least) for spread in spreads)
@@ -38,7 +40,9 @@ def _goal(case: Case, diffusion: Diffusion) -> Goal:
         # The cost 2G draws a Brownian path back at this rate. Each column's distance counts in the
         # noise that reaches it so soon, which gives a column without noise the same rate.
         rate = max(2 * float(guidance._strength(case.dim)) ** 0.5, 1.0)
-        soon = np.diag(FreeEnds.of(diffusion, starts, case.steps_for_prior, 1 / rate).covariance)
+        soon = np.diag(
+            FreeEnds.of(diffusion, starts, case.steps_for_prior, key, 1 / rate).covariance
+        )
         pull = 4 * float(guidance._strength(case.dim)) / rate
         attraction = np.where(soon > 0, pull / (soon + (_LEAST_MISS * sigma) ** 2), 0)
     return Goal(as_float32(precision), as_float32(attraction))
@@ -62,10 +66,8 @@ def network_sizes(case: Case, diffusion: Diffusion) -> tuple[int, int]:
     """The lengths of the network's input and output. See `ControlledDrift`."""
     conditioning, place = case.inputs.conditioning, case.dim + len(diffusion.space.angles)
     memory = case.drift.sees_start * case.dim + (conditioning.width if conditioning else 0)
-    seen, channels = (
-        place + 2 * case.dim + (2 * place + memory) * bool(memory),
-        len(diffusion.channels),
-    )
+    seen = place + 2 * case.dim + (2 * place + memory) * bool(memory)
+    channels = len(diffusion.channels)
     return place + seen + 2 * channels, 3 * channels
 
 
@@ -79,9 +81,9 @@ def feedback_matching(
     network = choices.take("network", Choice(usual, f"2 blocks of width {width}"))
     network = build_network(network, *sizes, key)
     optimiser = choices.take("optimiser", Choice(soap_for_averaging(steps), "SOAP, averaged"))
-    check_optimiser(optimiser, network)
+    check_optimiser(request.optimiser, network)
     batch_size = choices.count("batch_size", Choice(BATCH_SIZE, "large, for so noisy a target"))
-    early_stopping = request.early_stopping is None or bool(request.early_stopping)
+    early_stopping = request.early_stopping is not False
     descent = AveragedDescent(optimiser, steps, batch_size, early_stopping, mesh)
     return FeedbackMatching(
         network, descent, request.solver_steps, 1 if request.steps else _REPEATS

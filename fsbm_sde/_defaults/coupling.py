@@ -4,8 +4,9 @@ import dataclasses
 from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from .._arrays.random import next_key
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices
 from .._bridges.kinds import SplineBridges
 from .._coupling.along_prior import AlongPrior, left_out_errors
@@ -25,8 +26,9 @@ from .._reference.priors import Brownian
 from .._reference.space import StateSpace
 from .._sde.anchoring import Anchored, Markov, Remainder
 from .._sde.router import AbstractRouter
-from .._stats.distances import BLOCK, spread
+from .._stats.distances import spread
 from .._stats.paired import is_clearly_above
+from .._stats.pca import principal_axes
 from . import sizes
 from .adapters import standard_coupling
 from .bridges import ChosenBridges
@@ -35,6 +37,7 @@ from .options import Choice, Choices
 from .pairs import kind_of_map, map_suffices
 
 _SMALL_BLOCK = 512
+_BLOCK = 1024  # Larger blocks pair better, but each row then costs more.
 _MOST_DIM_FOR_SURVEY = 16  # Its landmarks must outnumber the dimensions several times.
 
 
@@ -42,24 +45,17 @@ def _widest_spread(x: HostPoints) -> float:
     """The spread along the widest direction. Half the rows choose it, lest chance inflate it."""
     centred = x - x.mean(0)
     choosing, measured = centred[::2], centred[1::2]
-    direction = np.linalg.svd(choosing, full_matrices=False).Vh[0]
+    direction = principal_axes(choosing, 1)[:, 0]
     return float(np.sqrt(np.sum((measured @ direction) ** 2) / max(len(measured), 1)))
 
 
 def thinned(x: HostPoints) -> HostPoints:
-    """At random, since a stride could meet only one of several groups that take turns."""
-    return x[np.random.default_rng(0).permutation(len(x))[:_SMALL_BLOCK]].astype(np.float64)
+    return random.spread_out(x, _SMALL_BLOCK).astype(np.float64)
 
 
 def contrast(x: HostPoints, y: HostPoints) -> float:
     """The spread of the part of the cost that decides the pairing."""
     return float(np.std((x - x.mean(0)) @ (y - y.mean(0)).T))
-
-
-def _block(source: HostPoints, target: HostPoints) -> int:
-    """Larger blocks pair better, but each row then costs more: so few large ones, or many small."""
-    rows = max(len(source), len(target))
-    return min(max(rows // 4, 2 * _SMALL_BLOCK), BLOCK) if rows <= 8 * BLOCK else _SMALL_BLOCK
 
 
 def _unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> Choice:
@@ -72,16 +68,14 @@ def _unguided_coupling(source: HostPoints, target: HostPoints, sigma: float) -> 
     widest = max(np.max(x.std(0) * y.std(0)), _widest_spread(x) * _widest_spread(y))
     if sigma**2 >= 0.5 * widest:
         return Choice(IndependentCoupling(), "sigma mixes the samples anyway")
-    coupling = EntropicCoupling(
-        epsilon=max(sigma**2, 0.05 * contrast(x, y)), block=_block(source, target)
-    )
+    coupling = EntropicCoupling(epsilon=max(sigma**2, 0.05 * contrast(x, y)), block=_BLOCK)
     return Choice(coupling, "at this sigma, random pairs would cross too much to learn")
 
 
 def _coupling_for_many_sets(source: HostPoints, target: HostPoints, sigma: float) -> Choice:
     epsilon = max(sigma**2, 0.02 * contrast(thinned(source), thinned(target)))
     return Choice(
-        EntropicCoupling(epsilon=epsilon, block=_block(source, target)),
+        EntropicCoupling(epsilon=epsilon, block=_BLOCK),
         "the static Schrödinger bridge",
     )
 
@@ -99,7 +93,7 @@ def _coupling_for_prior(case: Case, splines: SplineBridges) -> Choice:
         # Splines under costs take far longer, and a series needs them on every leg.
         landmarks = 128 if problem.is_kinetic and case.series_rows is None else 64
         reason = "the linearised prior or the bridges' objective, whichever pairs better"
-    coupling = PriorCoupling(splines, landmarks, _block(*case.samples), case.steps_for_prior)
+    coupling = PriorCoupling(splines, landmarks, _BLOCK, case.steps_for_prior)
     return Choice(coupling, reason)
 
 
@@ -126,9 +120,7 @@ def _usual_coupling(case: Case, bridges: ChosenBridges) -> Choice:
         usual = _coupling_for_many_sets if case.has_many_sets else _unguided_coupling
         return usual(*case.samples, sigma)
     if control.diffusion is not None:
-        coupling = TransitionCoupling(
-            control.diffusion, case.steps_for_prior, _block(*case.samples)
-        )
+        coupling = TransitionCoupling(control.diffusion, case.steps_for_prior, _BLOCK)
         return Choice(coupling, "the mean and the spread of the prior's own paths")
     if bridges.hold is not None or bridges.splines is None:
         return Choice(IndependentCoupling(), "a hold forgets the pairing anyway")
@@ -213,10 +205,9 @@ def _at_group_mean(centred: HostPoints, samples: HostPoints) -> HostPoints:
     return centred + (samples - centred).mean(0)
 
 
-def draw_coupling(
-    case: Case, chosen: ChosenCoupling, rng: np.random.Generator
-) -> tuple[Indices, Indices]:
+def draw_coupling(case: Case, chosen: ChosenCoupling, key: PRNGKeyArray) -> tuple[Indices, Indices]:
     """Pairs of row numbers, in random order: by the rows' weights, and within their groups."""
+    keys = random.stream(key)
     keypoints = case.control.keypoints
     sides = case.inputs.sides
     coupling = cast(AbstractCoupling, chosen.part)
@@ -225,7 +216,7 @@ def draw_coupling(
     def couple(
         rows: list[HostPoints], known: tuple[Indices, Indices], weights: list, count: int
     ) -> tuple[Indices, Indices]:
-        options = {"sigma": float(case.control.sigma), "key": next_key(rng), "weights": weights}
+        options = {"sigma": float(case.control.sigma), "key": next(keys), "weights": weights}
         return couple_with_known(
             coupling, rows[0], rows[1], known, keypoints, count=count, **options
         )
@@ -249,18 +240,16 @@ def draw_coupling(
         ]
         i, j = couple(members, (i, j), masses, int(edges[group + 1] - edges[group]))
         pairs.append([rows[0][i], rows[1][j]])
-    i, j = np.hstack(pairs)[:, rng.permutation(chosen.size)]
+    i, j = np.hstack(pairs)[:, random.permutation(next(keys), chosen.size)]
     return i, j
 
 
-def routed_pairs(
-    case: Case, chosen: ChosenCoupling, side: int, rng: np.random.Generator
-) -> RoutedPairs:
+def routed_pairs(case: Case, chosen: ChosenCoupling, side: int, key: PRNGKeyArray) -> RoutedPairs:
     """Those of the direction that leaves this side."""
     routes = cast(Keypoints, case.control.keypoints)
     starts, ends = (case.inputs.sides[k].unweighted() for k in (side, 1 - side))
     plan = fit_displacements if chosen.ends_on_map else fit_router
-    router = plan(reversed_in_time(routes) if side else routes, starts, ends, rng)
+    router = plan(reversed_in_time(routes) if side else routes, starts, ends, key)
     # Only feedback heeds the way between.
     return RoutedPairs(
         router if case.control.objective.neighbours else router.straightened(), chosen.size

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import check_same_dim
 from .._arrays.columns import Columns, column_names, matched_names
-from .._arrays.random import Weights, as_weights
 from .._arrays.types import Data, HostPoints, Sampler
+from .._arrays.weights import Weights, as_weights
 from .._data.clones import Clones
 from .._data.keypoints import Keypoints, clones_of, matched_to, periods_of
 from .._data.periods import Angles, read_periods
@@ -96,13 +98,15 @@ def _check_have_rows(request: Request, sides: tuple[Data, Data]) -> None:
                 )
 
 
-def _conditions(given: Any, samples: tuple[HostPoints, HostPoints]) -> Conditions | None:
+def _conditions(
+    given: Any, samples: tuple[HostPoints, HostPoints], key: PRNGKeyArray
+) -> Conditions | None:
     if isinstance(given, Conditions):  # A series reads those of all its legs at once.
         return given
     entries = one_for_each(given, "conditions", 2, "(source_labels, target_labels)")
     if all(entry is None for entry in entries):
         return None
-    return Conditions.read(entries, dict(zip(_SIDES, samples, strict=True)))
+    return Conditions.read(entries, dict(zip(_SIDES, samples, strict=True)), key)
 
 
 def read_angles(
@@ -126,11 +130,14 @@ def read_dataset(
     target: Data | Sampler,
     keypoints: Keypoints | None,
     request: Request,
-    rng: np.random.Generator,
-) -> Dataset:
+    key: PRNGKeyArray,
+) -> tuple[Dataset, Request]:
+    """Also the request, with the user's code as it computes now."""
     columns = matched_names(source, target)
     _check_have_rows(request, (source, target))
-    samples = read_sides(source, target, SAMPLER_DRAWS, rng, any_widths=True)
+    samples = read_sides(
+        source, target, SAMPLER_DRAWS, random.fold_in(key, "samples"), any_widths=True
+    )
     widths = [x.shape[1] for x in samples]
     if widths[0] != widths[1]:
         _check_may_differ(request, keypoints, widths)
@@ -139,7 +146,7 @@ def read_dataset(
     held_out = _matched(request.held_out, "held_out", samples, columns)
     entries = one_for_each(request.weights, "weights", 2, "(source_weights, None)")
     weights = [as_weights(entries[k], f"weights[{k}]", len(samples[k]), _SIDES[k]) for k in (0, 1)]
-    conditions = _conditions(request.conditions, samples)
+    conditions = _conditions(request.conditions, samples, random.fold_in(key, "conditions"))
     if conditions and (held_out is not None or (keypoints is not None and keypoints.are_routes)):
         raise ValueError(
             "Routes and `held_out` have no conditions, and so cannot join `conditions`. Leave "
@@ -149,4 +156,5 @@ def read_dataset(
     angles = read_angles(request.periods, given, columns[0] or columns[1], samples)
     clones = clones_of(given, columns[0] or columns[1])
     fields = (keypoints, held_out, weights, conditions, is_reordered, angles)
-    return Dataset(samples, columns, *fields, clones and clones.of_leg(0))
+    data = Dataset(samples, columns, *fields, clones and clones.of_leg(0))
+    return data, request.with_current_code(widths[0])

@@ -3,18 +3,18 @@
 import itertools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 from scipy.special import softmax
 
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices, as_float32, scalar
-from .._coupling.base import conditionals
 from .._coupling.known_pairs import locate
 from .._data.clones import Clones
 from .._data.coverage import reach_of
 from .._model.fates import Fates, Relatives, Weights, blurred_by
 from .._pairing.law import PartnerLaw
 from .._stats.distances import kernel_weights, nearest, spread, squared_distances
-from .._stats.sinkhorn import log_plan
+from .._stats.sinkhorn import conditionals, log_plan
 from .case import Case
 from .coupling import contrast, thinned
 from .options import Choice
@@ -32,10 +32,12 @@ def _unguided(x: HostPoints, y: HostPoints) -> Fates:
     return Fates(scalar(min(spacing, contrast(x, y))))
 
 
-def _votes(law: PartnerLaw, rows: Indices, y: HostPoints) -> Weights:
+def _votes(law: PartnerLaw, rows: Indices, y: HostPoints, key: PRNGKeyArray) -> Weights:
     """Where the pairs' law takes these of its pairs when they are left out, roughly."""
-    residuals, rng = law.affinity.residuals, np.random.default_rng(0)
-    others = (rows[:, None] + rng.integers(1, len(residuals), (len(rows), _DRAWS))) % len(residuals)
+    residuals = law.affinity.residuals
+    others = (
+        rows[:, None] + 1 + random.integers(key, len(residuals) - 1, (len(rows), _DRAWS))
+    ) % len(residuals)
     draws = (law.rows[rows] - residuals[rows])[:, None] + residuals[others]
     reached = nearest(draws.reshape(-1, y.shape[1]), y)[0].reshape(len(rows), _DRAWS)
     return np.array([np.bincount(each, minlength=len(y)) for each in reached]) / _DRAWS
@@ -55,26 +57,30 @@ def _energy_scores(
     return (1 - share) * misses[0] + share * misses[1:] - spreads / 2
 
 
-def _from_clones(x: HostPoints, y: HostPoints, clones: Clones, law: PartnerLaw | None) -> Fates:
+def _from_clones(
+    x: HostPoints, y: HostPoints, clones: Clones, law: PartnerLaw | None, key: PRNGKeyArray
+) -> Fates:
     """Each clone's later cells are predicted from the other clones, and as the model would."""
-    (starts, ends), (first, last), rng = *clones, np.random.default_rng(0)
-    i = tried = rng.permutation(len(starts))[:_MOST_CELLS]
+    (starts, ends), (first, last), keys = *clones, random.stream(key)
+    i = tried = random.permutation(next(keys), len(starts))[:_MOST_CELLS]
     if law is not None:  # Not all of its pairs come from clones.
         cells, gaps = nearest(law.affinity.starts, starts)
-        tried = rng.permutation(np.flatnonzero(gaps <= 1e-3 * spread(x)))[:_MOST_CELLS]
+        tried = random.permutation(next(keys), np.flatnonzero(gaps <= 1e-3 * spread(x)))[
+            :_MOST_CELLS
+        ]
         law, i = (
             (law, cells[tried]) if len(set(first[cells[tried]])) >= _LEAST_CLONES else (None, i)
         )
     radius = reach_of(x, starts)
     one_sister = np.unique(last, return_index=True)[1][first[i]]
-    j = np.union1d(one_sister, rng.permutation(len(ends))[:_MOST_CELLS])
+    j = np.union1d(one_sister, random.permutation(next(keys), len(ends))[:_MOST_CELLS])
     x, rows = locate(as_float32(thinned(x)), starts[i])
     y, columns = locate(as_float32(thinned(y)), ends[j])
     unit = contrast(x, y) or 1.0
     if law is None:
         transport = conditionals(log_plan(squared_distances(x, y) / 2, _EPSILON * unit))[rows]
     else:
-        transport = _votes(law, tried, y)
+        transport = _votes(law, tried, y, next(keys))
     sisters = np.zeros(transport.shape)
     np.add.at(sisters.T, columns, last[j][:, None] == first[i])
     sisters /= sisters.sum(1, keepdims=True)
@@ -116,7 +122,11 @@ def choose_fates(case: Case, clones: Clones | None) -> Choice:
         there, back = Clones(cells, clones.ids), Clones(cells[::-1], clones.ids[::-1])
         paired = case.pair_trial and case.follows_pairs and case.pair_trial.paired
         laws = [way.law for way in paired.directions] if paired else [None, None]
-        found = _from_clones(x, y, there, laws[0]), _from_clones(y, x, back, laws[1])
+        keys = random.stream(random.fold_in(case.key, "fates"))
+        found = (
+            _from_clones(x, y, there, laws[0], next(keys)),
+            _from_clones(y, x, back, laws[1], next(keys)),
+        )
         return Choice(found, "clones that were left out chose the noise of the fates")
     if case.request.sigma is None and inputs.keypoints is None and case.is_plain:
         reason = "it adds noise as wide as the samples' spacing, since `sigma` was not given"

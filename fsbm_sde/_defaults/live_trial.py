@@ -1,12 +1,12 @@
 """Tries small live populations under a Gaussian control, and holds them if they come apart."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.compilation import exact_products
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.types import AnyArray, HostPoints, Point, Points, Scalar, Time
 from .._bridges.kinds import Hold
 from .._objective.lagrangian import ControlProblem, without_crowd_costs
@@ -24,8 +24,7 @@ _HOLDS = [Hold(width, release) for release in (0.55, 0.65, 0.75, 0.85) for width
 _Table = Float[AnyArray, "steps dim"]
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _ends(
     prior: AbstractPrior,
     sigma: Scalar,
@@ -64,7 +63,11 @@ def _gap(live: HostPoints, frozen: HostPoints) -> float:
 
 
 def _harm(
-    problem: ControlProblem, source: HostPoints, target: HostPoints, hold: Hold | None
+    problem: ControlProblem,
+    source: HostPoints,
+    target: HostPoints,
+    hold: Hold | None,
+    key: PRNGKeyArray,
 ) -> float:
     """How differently a population ends for feeling its own field."""
     t, sigma, dim = _times(), float(problem.sigma), source.shape[1]
@@ -74,10 +77,10 @@ def _harm(
     variances = of_start**2 * before + of_end**2 * after + 2 * of_start * of_end * cross
     stds = np.float32(np.sqrt(variances + (sigma * width) ** 2 * t * (1 - t)))
     means = np.float32((1 - t) * source.mean(0) + t * target.mean(0))
-    rng, harms = np.random.default_rng(0), []
+    keys, harms = random.stream(key), []
     for _ in range(max(_NUMBERS // (_LIVE_ROWS * dim), 1)):
-        noise = rng.standard_normal((_STEPS + 1, _LIVE_ROWS, dim), np.float32)
-        large = rng.standard_normal((_LARGE_ROWS, dim), np.float32)
+        noise = random.normal(next(keys), (_STEPS + 1, _LIVE_ROWS, dim))
+        large = random.normal(next(keys), (_LARGE_ROWS, dim))
         live, frozen = np.asarray(_ends(problem.prior, problem.sigma, means, stds, noise, large))
         harms.append(_gap(live, frozen))
     return float(np.mean(harms))
@@ -95,11 +98,12 @@ def hold_for_live(
     drift: type[AbstractAnchoring],
     source: HostPoints,
     target: HostPoints,
+    key: PRNGKeyArray,
 ) -> Choice:
     """The hold of least energy that keeps a live population on target; None for no hold."""
-    if request.allow_hold not in (None, True) or not depends_on_population(problem.prior):
+    if request.allow_hold is False or not depends_on_population(problem.prior):
         return Choice(None, "")
-    free = _harm(problem, source, target, None)
+    free = _harm(problem, source, target, None, key)
     if free <= _HARM:
         return Choice(None, f"{_LIVE_ROWS} live particles keep to the target without one")
     miss = f"{_LIVE_ROWS} live particles would miss the target by {free:.0%} of its spread"
@@ -107,7 +111,7 @@ def hold_for_live(
         return Choice(None, f"{miss}, but a hold would undo your keypoints or costs")
     harms = {}
     for hold in _HOLDS:
-        harms[hold] = _harm(problem, source, target, hold)
+        harms[hold] = _harm(problem, source, target, hold, key)
         if harms[hold] <= _HARMLESS:
             break
     best = min(harms, key=lambda hold: harms[hold])

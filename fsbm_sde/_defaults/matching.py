@@ -86,17 +86,15 @@ def choose_matching(
     network = build_network(
         choices.take("network", _network(case, span, is_lean)), input_size(case), dim, key
     )
-    check_optimiser(
-        optimiser := choices.take("optimiser", _optimiser(steps, dim, is_lean)), network
-    )
+    check_optimiser(case.request.optimiser, network)
     # A prior may mix the coordinates, which a network is slow to learn.
     may_mix = has_prior and control.has_exact_bridges and bridges.hold is None
     return Matching(
         network=network,
-        optimiser=optimiser,
+        optimiser=choices.take("optimiser", _optimiser(steps, dim, is_lean)),
         steps=steps,
         batch_size=choices.count("batch_size", sizes.batch_size(mesh)),
-        early_stopping=case.request.early_stopping is None or bool(case.request.early_stopping),
+        early_stopping=case.request.early_stopping is not False,
         mesh=mesh,
         mixes=may_mix and 1 < dim <= MOST_DIM_FOR_MIXING,
         structure=choices.note("baseline", _structure(case, bridges, has_nothing_to_learn)),
@@ -104,8 +102,7 @@ def choose_matching(
         trims=is_guided and control.has_routes and case.drift is not AbstractRouter,
         is_noisy=is_guided or bridges.are_sampled,
         # A gain that the hold wipes out must not earn a network its place.
-        judged_from=None if bridges.hold is None else 1 - GATHERING,
-        compiles_early=not control.is_brownian,
+        judged_from=0.0 if bridges.hold is None else 1 - GATHERING,
     )
 
 

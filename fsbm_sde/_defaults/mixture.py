@@ -1,11 +1,10 @@
 """Whether to try a closed form in place of the network."""
 
-from collections.abc import Sequence
+from jaxtyping import PRNGKeyArray
 
-import numpy as np
-
+from .._arrays import random
 from .._arrays.devices import map_in_order
-from .._arrays.threads import map_in_threads, one_blas_thread
+from .._arrays.threads import map_in_threads
 from .._arrays.types import DIRECTIONS
 from .._methods.mixture_first import FittedMixture, best_mixture
 from .._problem import Problem
@@ -56,18 +55,18 @@ def fit_mixtures(
     problem: Problem,
     network: Network,
     simulator: Simulator,
-    rngs: Sequence[np.random.Generator],
-    series_rows: int | None,
+    key: PRNGKeyArray,
+    is_leg: bool,
 ) -> Choice:
     """The best closed form of each direction, and what was found."""
     problems = [problem.towards(direction) for direction in DIRECTIONS]
+    keys = [random.fold_in(key, way) for way in range(4)]
+    forms = map_in_threads(lambda way: best_mixture(problems[way], keys[way]), [0, 1])
 
     def judged(way: int) -> FittedMixture:
         return FittedMixture.of(
-            problems[way], forms[way], network, simulator, rngs[way], series_rows
+            problems[way], forms[way], network, simulator, keys[2 + way], is_leg
         )
 
-    with one_blas_thread():
-        forms = map_in_threads(lambda way: best_mixture(problems[way], rngs[way]), [0, 1])
-        both = map_in_order(judged, [0, 1], simulator.mesh)
+    both = map_in_order(judged, [0, 1], simulator.mesh)
     return Choice(both, "; ".join(map(_describe, forms, both)))

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.devices import to_host
 from .._arrays.types import HostPoints, as_float32
 from .._reference.clock import TICKS, Clock
@@ -42,17 +44,19 @@ def _agree(first: np.ndarray, second: np.ndarray, size: np.ndarray) -> bool:
 
 
 def _correlation(
-    noise: AbstractNoise, x: HostPoints, sizes: PerColumn, t: float
+    noise: AbstractNoise, x: HostPoints, sizes: PerColumn, t: float, key: PRNGKeyArray
 ) -> np.ndarray | None:
     """R, if the covariance is c(t)² D(x) R D(x), where each entry of D reads one column."""
-    rng, dim = np.random.default_rng(0), x.shape[1]
+    keys, dim = random.stream(key), x.shape[1]
     count = int(np.clip(_MOST_NUMBERS // dim**2, 4, _PROBES))
-    first, second = x[rng.integers(len(x), size=(2, 2 * count))]
+    first, second = x[random.integers(next(keys), len(x), (2, 2 * count))]
     # Every other probe lies beyond the samples, where a size may have changed its sign.
     is_beyond = np.arange(2 * count)[:, None] % 2
-    points = first + rng.random((2 * count, 1)) * (second - first)
-    a, b = np.split(points + is_beyond * sizes * rng.standard_normal(points.shape), 2)
-    from_a, ts, centre = rng.random(a.shape) < 0.5, rng.random(count), np.median(x, axis=0)
+    points = first + random.uniform(next(keys), (2 * count, 1)) * (second - first)
+    a, b = np.split(points + is_beyond * sizes * random.normal(next(keys), points.shape), 2)
+    from_a = random.uniform(next(keys), a.shape) < 0.5
+    ts = random.uniform(next(keys), count)
+    centre = np.median(x, axis=0)
 
     def covariances(ts: np.ndarray | float, points: np.ndarray) -> np.ndarray:
         ts, points = as_float32(ts + np.zeros(count)), as_float32(points + np.zeros(a.shape))
@@ -83,7 +87,7 @@ def _keeps_pace(prior: AbstractPrior, clock: Clock, x: HostPoints) -> bool:
     """Whether the drift still acts over a fair part of standard time, as a spline needs it to."""
     if type(prior) is Brownian:
         return True
-    rows = x[np.random.default_rng(0).integers(len(x), size=16), None].repeat(len(TICKS), axis=1)
+    rows = random.spread_out(x, 16)[:, None].repeat(len(TICKS), axis=1)
     strengths = np.abs(np.asarray(drifts_at(prior, TICKS, rows))).mean((0, 2))
     return bool(np.all(strengths < _MOST_CROWDING * strengths.mean() * clock.paces + 1e-30))
 
@@ -106,7 +110,7 @@ def _stays_inside(
 
 
 def flattening(
-    noise: AbstractNoise, prior: AbstractPrior, x: HostPoints, sizes: PerColumn
+    noise: AbstractNoise, prior: AbstractPrior, x: HostPoints, sizes: PerColumn, key: PRNGKeyArray
 ) -> Flattening | None:
     """None where there is none. The prior and the noise are in a time from 0 to 1."""
     (on_time, on_place), clock, t = dependence(noise, x.shape[1]), None, 0.5
@@ -118,7 +122,7 @@ def flattening(
         t = float(TICKS[variances.argmax()])
         clock = Clock.of(variances) if np.ptp(variances) > _ROUNDING * variances.max() else None
     with np.errstate(all="ignore"):
-        correlation = _correlation(noise, x, sizes, t)
+        correlation = _correlation(noise, x, sizes, t, key)
     if correlation is None or (clock is not None and not _keeps_pace(prior, clock, x)):
         return None
     pace = 1.0 if clock is None else clock.paces.max()

@@ -5,8 +5,9 @@ from typing import Any, Literal, NamedTuple, TypedDict, cast
 
 import diffrax
 import optax
+from jaxtyping import PRNGKeyArray
 
-from .._arrays.checks import as_count, as_positive, check_type
+from .._arrays.checks import as_count, as_positive, as_switch, check_type
 from .._arrays.devices import Devices
 from .._arrays.types import Data, Scalar
 from .._coupling.base import AbstractCoupling
@@ -16,9 +17,11 @@ from .._matching.optimiser import as_optimiser
 from .._model.model import Model
 from .._model.snapshots import SnapshotModel
 from .._objective.guidance import AbstractGuidance
-from .._objective.lagrangian import AbstractObjective
-from .._reference.given import SDELike, SigmaLike, read_sde
+from .._objective.lagrangian import AbstractObjective, current_costs
+from .._reference.given import SDELike, SigmaLike, current_sde, read_sde
 from .._reference.priors import PriorLike
+
+SWITCHES = ("exact_bridges", "closed_form", "allow_hold", "early_stopping", "trust_pairs")
 
 
 class Options(TypedDict, total=False):
@@ -199,9 +202,7 @@ class Request(NamedTuple):
             raise TypeError(f"Unknown argument `{name}`. Choose from {', '.join(cls._fields)}.")
         prior, sigma = read_sde(options.get("prior"), options.get("sigma"))
         request = cls(**cast(Any, options))._replace(prior=prior, sigma=sigma)
-        for name in ("exact_bridges", "closed_form", "allow_hold"):
-            if (value := getattr(request, name)) not in (None, True, False):
-                raise ValueError(f"`{name}` is {value!r}. Pass True or False.")
+        request = request._replace(**{n: as_switch(getattr(request, n), n) for n in SWITCHES})
         check_type(request.coupling, "coupling", AbstractCoupling, "EntropicCoupling()")
         check_type(request.objective, "objective", AbstractObjective, "Lagrangian(guidance)")
         if request.duration is not None:
@@ -209,6 +210,12 @@ class Request(NamedTuple):
         if request.optimiser is None:
             return request
         return request._replace(optimiser=as_optimiser(request.optimiser))
+
+    def with_current_code(self, dim: int) -> "Request":
+        """With the prior, the noise and the costs checked, and as they compute now."""
+        prior, sigma = current_sde(self.prior, self.sigma, dim)
+        costs = None if self.costs is None else current_costs(self.costs, dim)
+        return self._replace(prior=prior, sigma=sigma, costs=costs)
 
     @property
     def given(self) -> dict[str, Any]:
@@ -226,13 +233,14 @@ class Choice(NamedTuple):
 class Choices:
     """The user's request, and the reason for each default that stood in for an option.
 
-    `kept` holds the defaults with which a checkpoint's fit began. They prevail over today's.
+    `kept` holds the defaults with which a checkpoint's fit began. They prevail over today's. Each
+    trial folds its own name into `key`, so that its draws do not depend on which others ran.
     """
 
-    def __init__(self, request: Request, kept: Mapping[str, Any] | None = None):
+    def __init__(self, request: Request, key: PRNGKeyArray, kept: Mapping[str, Any] | None = None):
         overruled = {*request.given, *["units"] * (request.sigma is not None)}
         self.kept = {name: v for name, v in (kept or {}).items() if name not in overruled}
-        self.request, self.reasons = request, dict[str, str]()
+        self.request, self.key, self.reasons = request, key, dict[str, str]()
 
     def as_kept(self, name: str, default: Choice) -> Choice:
         """The default, unless a checkpoint keeps another."""

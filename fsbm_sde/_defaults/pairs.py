@@ -4,9 +4,9 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from .._arrays.random import next_key
-from .._arrays.threads import one_blas_thread
+from .._arrays import random
 from .._arrays.types import HostPoints
 from .._data.keypoints import Keypoints, mapped
 from .._diagnostics.findings import Cause, Sign, Symptom
@@ -42,7 +42,7 @@ class PairTrial:
     error: float | None
     residuals: HostPoints | None
     complete: bool
-    seed: int
+    key: PRNGKeyArray
     paired: PairedRegression | None = None
 
     @classmethod
@@ -52,15 +52,13 @@ class PairTrial:
         target: HostPoints,
         paired: PairedRegression,
         complete: bool,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> "PairTrial":
         law = paired.directions[0].law
         x0, residuals = law.affinity.starts, law.affinity.residuals
         # Rounded, so that another processor finds the same sigma for a checkpoint.
-        error, seed = float(f"{np.sqrt(np.mean(residuals**2)):.2g}"), int(rng.integers(2**63))
-        return cls(
-            source, target, x0, law.rows[: len(x0)], error, residuals, complete, seed, paired
-        )
+        error = float(f"{np.sqrt(np.mean(residuals**2)):.2g}")
+        return cls(source, target, x0, law.rows[: len(x0)], error, residuals, complete, key, paired)
 
     @classmethod
     def make(
@@ -69,27 +67,37 @@ class PairTrial:
         target: HostPoints,
         pairs: Keypoints,
         complete: bool,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> "PairTrial":
-        order = rng.permutation(len(pairs))[:_MOST_PAIRS]
+        keys = random.stream(key)
+        order = random.permutation(next(keys), len(pairs))[:_MOST_PAIRS]
         x0, x1 = np.asarray(pairs.source)[order], np.asarray(pairs.target)[order]
         _, residuals = fit_regression(x0, x1)
         error = None if residuals is None else float(np.sqrt(np.mean(residuals**2)))
-        return cls(source, target, x0, x1, error, residuals, complete, int(rng.integers(2**63)))
+        return cls(
+            source,
+            target,
+            x0,
+            x1,
+            error,
+            residuals,
+            complete,
+            next(keys),
+        )
 
     def bridge_error(self, sigma: float) -> float:
         """How far the partners lie from the mean of a quick Schrödinger bridge without pairs."""
-        rng = np.random.default_rng(self.seed)
+        keys = random.stream(random.fold_in(self.key, 1))
         components = min(_COMPONENTS, len(self.target))
         bridge = LightSB.fit(
             self.source,
             self.target,
-            key=next_key(rng),
+            key=next(keys),
             sigma=sigma,
             components=components,
             steps=500,
         )
-        draws = np.array([bridge.transport(self.x0, key=next_key(rng)) for _ in range(_DRAWS)])
+        draws = np.array([bridge.transport(self.x0, key=next(keys)) for _ in range(_DRAWS)])
         squares = (draws.mean(0) - self.x1) ** 2 - draws.var(0, ddof=1) / _DRAWS
         return float(np.sqrt(max(squares.mean(), 0)))
 
@@ -147,7 +155,8 @@ class Known(NamedTuple):
     symptoms: tuple[Symptom, ...] = ()
 
 
-def study_pairs(inputs: Inputs, choices: Choices, rng: np.random.Generator) -> Known:
+def study_pairs(inputs: Inputs, choices: Choices, key: PRNGKeyArray) -> Known:
+    keys = random.stream(key)
     samples, pairs, request = inputs.centred, inputs.keypoints, choices.request
     known, own = (inputs.sides[0].known, inputs.sides[1].known), [s.own for s in inputs.sides]
     if pairs is None or pairs.are_routes:
@@ -160,15 +169,14 @@ def study_pairs(inputs: Inputs, choices: Choices, rng: np.random.Generator) -> K
         seen = mapped(pairs, space.embedded)
     complete = [len(np.unique(rows)) for rows in known] == list(map(len, samples))
     trusts_all = bool(request.trust_pairs)
-    with one_blas_thread():
-        paired = learn(samples, known, own, trusts_all, rng)
+    paired = learn(samples, known, own, trusts_all, next(keys))
     if paired is None:
         if inputs.scales is not None:
             raise ValueError(
                 "Sides of different width are joined by their pairs alone, and these are too few. "
                 "Pass at least 4 pairs that differ at both ends."
             )
-        return Known(inputs, PairTrial.make(*samples, seen, complete, rng))
+        return Known(inputs, PairTrial.make(*samples, seen, complete, next(keys)))
     needs_pairs = complete or inputs.scales is not None
     if drops_all(paired, request, needs_pairs or choices.kept.get("drift", "markov") != "markov"):
         return Known(
@@ -178,6 +186,6 @@ def study_pairs(inputs: Inputs, choices: Choices, rng: np.random.Generator) -> K
         paths, i, j = (np.delete(a, paired.suspects, axis=0) for a in (pairs.paths, *known))
         pairs = dataclasses.replace(pairs, paths=paths)
         inputs = inputs.with_sides(known=(i, j))._replace(keypoints=pairs)
-    trial = PairTrial.of(*samples, paired, complete, rng)
+    trial = PairTrial.of(*samples, paired, complete, next(keys))
     symptoms = (Symptom(Sign.PAIRS_GUESS, Cause.USELESS_PAIRS),) * teaches_nothing(paired)
     return Known(inputs, trial, tuple(paired.suspects.tolist()), symptoms=symptoms)

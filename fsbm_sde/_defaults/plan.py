@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.devices import as_mesh
-from .._arrays.random import next_key
 from .._arrays.types import DIRECTIONS, Direction, Indices
 from .._bridges.guided import GuidedBridges
 from .._coupling.pairs import AbstractPairs, CoupledPairs, MappedPairs, RoutedPairs, SimulatedPairs
@@ -18,7 +18,6 @@ from .._data.keypoints import Keypoints
 from .._data.marginal import Marginal
 from .._diagnostics.arrival import SCORED_ROWS, Expectations
 from .._diagnostics.findings import Cause, Symptom
-from .._diagnostics.gap import measure_gap
 from .._diagnostics.history import History
 from .._matching.averaging import AveragedDescent
 from .._matching.control import FeedbackMatching
@@ -30,12 +29,10 @@ from .._methods.stopping import AbstractStopping
 from .._model.model import Model
 from .._model.support import Support
 from .._problem import Problem
-from .._reference.population import depends_on_population
 from .._reference.subspace import Subspace
 from .._reference.transform import Transform
 from .._sde.anchoring import Remainder
 from .._sde.drift import Network
-from .._sde.guided import GuidedSDE
 from .._sde.router import AbstractRouter
 from .._sde.simulation import Simulator
 from .._sde.solve import solver_fields
@@ -62,14 +59,12 @@ from .pairs import Known, study_pairs
 from .prior_trial import weigh
 from .reduction import in_subspace
 from .standardise import standardise
-from .steering import asks_for_bridge, cause_of_gap, may_steer, steered_matching
+from .steering import cause_of_gap, may_steer, steered_matching
 from .units import Standardisation
 from .warm_start import first_sdes
 
 _MANY_PAIRS_A_COLUMN = 128
 _FEW_VALIDATION_ROWS = 10  # A small set gives up a fifth of its rows, to come near this many.
-# Each round draws from the stream of its own number. These lie beyond any round's.
-CHECK_STREAM, BENDS_STREAM, _MIXTURE_STREAM = 2**30, 2**30 + 2, 2**30 + 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,6 +81,7 @@ class Plan:
         shapes_paths: Whether costs, a hold or the noise decide the way between.
         cause_of_gap: The likeliest cause of a large gap; None if the fit is no bridge.
         keeps_shares: Whether outputs may rightly have other shares than their goal.
+        key: Each round folds its own number into it.
     """
 
     problem: Problem
@@ -102,33 +98,32 @@ class Plan:
     shapes_paths: bool
     cause_of_gap: Cause | None
     keeps_shares: bool
-    seed: int
+    key: PRNGKeyArray
 
     @property
     def mesh(self) -> Mesh | None:
         return self.fitting.simulator.mesh
 
-    def rng(self, stream: int) -> np.random.Generator:
-        """It follows from the fit's key and the stream's number alone."""
-        return np.random.default_rng([self.seed, stream])
 
-
-def _validation_rows(side: Marginal, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
+def _validation_rows(side: Marginal, key: PRNGKeyArray) -> Bool[np.ndarray, " n"]:
     rows, first = len(side.rows), originals(side.rows)
-    chosen = rng.permutation(rows) < max(rows // 10, min(-(-(rows - 1) // 5), _FEW_VALIDATION_ROWS))
+    chosen = random.permutation(key, rows) < max(
+        rows // 10, min(-(-(rows - 1) // 5), _FEW_VALIDATION_ROWS)
+    )
     if len(side.known) < rows / 2:  # Scarce pairs are too precious to leave out.
         chosen[first[side.known]] = False
     return chosen[first]  # Or a row's repeats would vouch for it.
 
 
 def _problem_and_routes(
-    case: Case, coupling: ChosenCoupling, validates: bool, rng: np.random.Generator
+    case: Case, coupling: ChosenCoupling, validates: bool, key: PRNGKeyArray
 ) -> tuple[Problem, list[RoutedPairs]]:
     """The problem with its validation rows; and for a routed drift, each direction's pairs."""
+    keys = random.stream(key)
     inputs, routed, masks = case.inputs, [], []
     for k, side in enumerate(inputs.sides):
-        routed += [routed_pairs(case, coupling, k, rng)] if coupling.part is None else []
-        masks.append(_validation_rows(side, rng) & validates)
+        routed += [routed_pairs(case, coupling, k, next(keys))] if coupling.part is None else []
+        masks.append(_validation_rows(side, next(keys)) & validates)
     sides, widths_differ = inputs.with_sides(is_validation=masks).sides, inputs.scales is not None
     return Problem(
         *sides, case.control, inputs.conditioning, inputs.constants, widths_differ
@@ -166,23 +161,6 @@ def _expectations(case: Case, ends_on_map: bool, coupled: CoupledPairs | None) -
         if_missed=Cause.ENDS_ON_MAP if ends_on_map else None,
         if_undertrained=Cause.UNDERTRAINED if control.is_brownian else Cause.COARSE_STEPS,
     )
-
-
-def _compiling_ahead(
-    matching: Matching, simulator: Simulator, gap_round: int | None
-) -> list[Matching]:
-    """Each direction's matching, in whose first round a spare core compiles what comes next."""
-
-    def simulate(problem: Problem, sde: GuidedSDE) -> object:
-        return simulator.carry(sde, problem.initial, np.zeros(1, int), np.random.default_rng(0))
-
-    def measure(problem: Problem, sde: GuidedSDE) -> object:
-        return measure_gap(problem, sde, simulator, np.random.default_rng(0))
-
-    if simulator.mesh:  # Several hosts must compile in one order.
-        return [matching, matching]
-    uses = [(simulate,) * (k == 0) + (measure,) * (k == gap_round) for k in (0, 1)]
-    return [dataclasses.replace(matching, later_uses=each) for each in uses]
 
 
 class Parts(NamedTuple):
@@ -226,21 +204,15 @@ class Parts(NamedTuple):
                 dict(zip(DIRECTIONS, steered, strict=True)), stopping, simulator
             )
         corrections, methods = choose_corrections(case, bridges.hold, simulator, coupling.size), {}
-        # The round after which the gap is first measured.
-        gap_round = int(key is None) if asks_for_bridge(case, bridges) else None
-        matchings = _compiling_ahead(matching, simulator, gap_round)
-        for direction, draw_pairs, mixture, match in zip(
-            DIRECTIONS, pairs, mixtures, matchings, strict=True
-        ):
-            method = BridgeMatching(draw_pairs, part, match, corrections)
+        for direction, draw_pairs, mixture in zip(DIRECTIONS, pairs, mixtures, strict=True):
+            method = BridgeMatching(draw_pairs, part, matching, corrections)
             if mixture is not None:
                 method = MixtureFirst(mixture, method, simulator)
             if key is not None:
                 steered = steered_matching(case, draw_pairs, matching, key)
                 method = GaussianFirst(method, steered, simulator)
             methods[direction] = method
-        are_independent = case.drift.sees_start and not depends_on_population(case.control.prior)
-        return MarkovianFitting(methods, stopping, simulator, are_independent)
+        return MarkovianFitting(methods, stopping, simulator)
 
     def settings(self, case: Case) -> dict[str, Any]:
         """For the report."""
@@ -284,7 +256,9 @@ def _untrained_model(data: Dataset, case: Case, parts: Parts) -> Model:
     # A Markov drift with feedback is meant for unseen starts, which it draws onto its routes.
     draws_strays_in = case.control.objective.neighbours and not case.drift.sees_start
     initial, terminal = (
-        None if draws_strays_in else Support.of(x[side.own], sigma)
+        None
+        if draws_strays_in
+        else Support.of(x[side.own], sigma, random.fold_in(case.key, "support"))
         for x, side in zip(inputs.centred, inputs.sides, strict=True)
     )
     solver, scan_kind, reuses_drift = solver_fields(parts.simulator.solver)
@@ -307,10 +281,14 @@ def _untrained_model(data: Dataset, case: Case, parts: Parts) -> Model:
 
 
 def _first_history(
-    case: Case, known: Known, scores: dict[str, float], rng: np.random.Generator
+    case: Case, known: Known, scores: dict[str, float], key: PRNGKeyArray
 ) -> History:
+    keys = random.stream(key)
     inputs, transform = case.inputs, case.inputs.transforms[0]
-    scored = [side.own_rows[rng.permutation(len(side.own))[:SCORED_ROWS]] for side in inputs.sides]
+    scored = [
+        side.own_rows[random.permutation(next(keys), len(side.own))[:SCORED_ROWS]]
+        for side in inputs.sides
+    ]
     residuals = None if case.pair_trial is None else case.pair_trial.residuals
     if residuals is not None and transform is not None:
         is_embedded = residuals.shape[1] > case.dim  # Its angles then lie on circles.
@@ -328,74 +306,80 @@ def _first_history(
     )
 
 
-def _standardised_and_studied(
-    data: Dataset, choices: Choices, is_leg: bool, rng: np.random.Generator
-) -> Known:
-    unused = rng.bit_generator.state
-    known = study_pairs(standardise(data, choices, is_leg), choices, rng)
+def _standardised_and_studied(data: Dataset, choices: Choices, is_leg: bool) -> Known:
+    key = random.fold_in(choices.key, "pairs")
+    known = study_pairs(standardise(data, choices, is_leg), choices, key)
     if not known.are_dropped:
         return known
-    rng.bit_generator.state = unused  # The fit is then the very one that had no pairs.
     return known._replace(inputs=standardise(data._replace(keypoints=None), choices, is_leg))
 
 
 def _weighed(
-    data: Dataset, choices: Choices, series_rows: int | None, rng: np.random.Generator
+    data: Dataset, choices: Choices, series_rows: int | None
 ) -> tuple[Choices, Known, Case, dict[str, float]]:
     """The case once the prior is weighed against any keypoints, and the routes' scores."""
 
     def chosen(data: Dataset, choices: Choices) -> tuple[Known, Case]:
-        known = _standardised_and_studied(data, choices, series_rows is not None, rng)
+        known = _standardised_and_studied(data, choices, series_rows is not None)
         return known, choose_case(choices, known.inputs, known.trial, series_rows)
 
     # A checkpoint's choices belong to the fit that ran, which may be the verdict's.
-    was_weighed, unused = "keypoints" in choices.kept, rng.bit_generator.state
-    first = Choices(choices.request) if was_weighed else choices
+    was_weighed = "keypoints" in choices.kept
+    first = Choices(choices.request, choices.key) if was_weighed else choices
     known, case = chosen(data, first)
     scores = case.route_trial.scores if case.route_trial else {}
     verdict = weigh(case, data) if was_weighed or not choices.kept else None
     if verdict is None:
         return first, known, case, scores
-    rng.bit_generator.state = unused  # Keypoints that change nothing then change no draw either.
-    second = Choices(verdict.request, choices.kept)
+    second = Choices(verdict.request, choices.key, choices.kept)
     known, case = chosen(verdict.data, second)
     second.reasons |= verdict.reasons
     return second, known, case, scores | (verdict.scores or {})
 
 
 def choose(
-    data: Dataset, choices: Choices, rng: np.random.Generator, series_rows: int | None = None
+    data: Dataset, choices: Choices, series_rows: int | None = None
 ) -> tuple[Plan, Model, History]:
     """Fills in every default. Also returns the model and the history before the first round.
 
     A leg of a series gets the most rows of any snapshot, to which it sizes its loops.
     """
-    began = time.perf_counter()
+    began, keys = time.perf_counter(), random.stream(choices.key)
     data, reduction = in_subspace(data, choices)
-    given, data = len(data.keypoints or ()), with_transport_pairs(data, choices.request)
-    choices, known, case, scores = _weighed(data, choices, series_rows, rng)
+    given, data = len(data.keypoints or ()), with_transport_pairs(data, choices.request, next(keys))
+    choices, known, case, scores = _weighed(data, choices, series_rows)
     known = known._replace(suspects=tuple(pair for pair in known.suspects if pair < given))
     subspace = choices.note("components", reduction)
     tries_mixtures = choices.note("closed_form", tries_closed_form(case))
-    parts = Parts.chosen(choices, case, next_key(rng))
+    parts = Parts.chosen(choices, case, next(keys))
     coupling, matching, simulator = parts.coupling, parts.matching, parts.simulator
 
     # A mixture that suffices gives exact pairs, so the coupling waits for its verdict.
-    rows = None if tries_mixtures or coupling.part is None else draw_coupling(case, coupling, rng)
-    problem, routed = _problem_and_routes(
-        case, coupling, parts.descent.early_stopping or tries_mixtures, rng
+    rows = (
+        None
+        if tries_mixtures or coupling.part is None
+        else draw_coupling(case, coupling, next(keys))
     )
-    seed, history = int(rng.integers(2**63)), _first_history(case, known, scores, rng)
+    problem, routed = _problem_and_routes(
+        case, coupling, parts.descent.early_stopping or tries_mixtures, next(keys)
+    )
+    history = _first_history(case, known, scores, next(keys))
     mixtures = [None, None]
     if tries_mixtures:
-        rngs = [np.random.default_rng([seed, _MIXTURE_STREAM + way]) for way in (0, 1)]
         mixtures = choices.note(
-            "closed_form", fit_mixtures(problem, matching.network, simulator, rngs, series_rows)
+            "closed_form",
+            fit_mixtures(
+                problem,
+                matching.network,
+                simulator,
+                random.fold_in(choices.key, "closed form"),
+                series_rows is not None,
+            ),
         )
         if series_rows is None and any(mixture.verdict.suffices for mixture in mixtures):
             choices.reasons["coupling"] = "not drawn, since a closed form gives the pairs"
         else:
-            rows = draw_coupling(case, coupling, rng)
+            rows = draw_coupling(case, coupling, next(keys))
 
     none = np.zeros(0, int)
     coupled = (
@@ -432,7 +416,7 @@ def choose(
         ),
         cause_of_gap=cause_of_gap(case, parts.bridges),
         keeps_shares=case.drift.sees_start or case.has_groups,
-        seed=seed,
+        key=random.fold_in(choices.key, "rounds"),
     )
     fates = choices.note("label_shares", choose_fates(case, data.clones))
     model = dataclasses.replace(_untrained_model(data, case, parts), fates=fates)

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.random as jr
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import DivergenceError
 from .._arrays.types import HostPaths, HostPoints, as_float32
 from .._coupling.along_prior import left_out_errors
@@ -39,7 +39,7 @@ _LEAST_STEPS = 64
 _OVERRULING = {"objective", "costs", "coupling", "drift", "shares", "trust_pairs", "conditions"}
 
 Energies = Float[np.ndarray, " routes"]
-Kicks = Callable[[np.ndarray, HostPoints, np.random.Generator], HostPoints]
+Kicks = Callable[[np.ndarray, HostPoints, PRNGKeyArray], HostPoints]
 
 
 class Verdict(NamedTuple):
@@ -66,11 +66,11 @@ def _kicks(case: Case, data: Dataset, otherwise: np.ndarray) -> Kicks:
     noise = as_noise(sigma, data.columns[0], case.dim)
     root = otherwise if sigma is None else case.inputs.units.sigmas(case.sigma)
 
-    def kicks(t: np.ndarray, x: HostPoints, rng: np.random.Generator) -> HostPoints:
+    def kicks(t: np.ndarray, x: HostPoints, key: PRNGKeyArray) -> HostPoints:
         if noise is not None:
             g = np.nan_to_num(noises_at(noise, as_float32(t), as_float32(x)))
-            return np.einsum("ndm,nm->nd", g, rng.standard_normal((len(x), g.shape[2])))
-        normals = rng.standard_normal(x.shape)
+            return np.einsum("ndm,nm->nd", g, random.normal(key, (len(x), g.shape[2])))
+        normals = random.normal(key, x.shape)
         return normals @ root.T if root.ndim == 2 else normals * root
 
     return kicks
@@ -88,14 +88,15 @@ class _Routes:
 
     def energies(self, regressed: Regressed, strength: float = 0.0) -> Energies:
         """Feedback is stood in for by a pull to a nearby route, at the rate of its cost 2G."""
-        rng, duration = np.random.default_rng(0), self.case.request.duration or 1.0
+        keys = random.stream(random.fold_in(self.case.key, "rivals"))
+        duration = self.case.request.duration or 1.0
         case, noise, folds = self.case, regressed.noise, np.arange(len(self.paths)) % FOLDS
         if strength and case.route_trial:
             noise = case.inputs.units.sigmas(case.route_trial.markov_sigma / duration**0.5)
         kicks = _kicks(case, self.data, noise)
         guides = np.zeros((len(self.paths), DRAWS, *self.paths.shape[1:]))
         for out in (folds == fold for fold in np.unique(folds)):
-            guides[out] = copies(self.paths[~out], self.paths[out, 0], DRAWS, rng)
+            guides[out] = copies(self.paths[~out], self.paths[out, 0], DRAWS, next(keys))
         guides, folds = guides.reshape(-1, *self.paths.shape[1:]), folds.repeat(DRAWS)
         count = (len(SCORED_TIMES) - 1) * self.substeps
         guides = resample(guides, SCORED_TIMES, np.linspace(0, 1, count + 1))
@@ -103,13 +104,17 @@ class _Routes:
         kept = np.exp(-2 * strength**0.5 / count)
         for k in range(count):
             x = places[-1]
-            moved = regressed.left_out.step(k * h, x, h, folds) + h[0] ** 0.5 * kicks(k * h, x, rng)
+            moved = regressed.left_out.step(k * h, x, h, folds) + h[0] ** 0.5 * kicks(
+                k * h, x, next(keys)
+            )
             moved = guides[:, k + 1] + kept * (np.nan_to_num(moved) - guides[:, k + 1])
             places.append(moved.clip(-1e15, 1e15))
         draws = np.stack(places[:: self.substeps], axis=1).reshape(-1, DRAWS, *self.paths.shape[1:])
         coordinates = self.case.inputs.units.coordinates
         standard = (coordinates.linear if self.data.angles else coordinates).standard
-        return path_energies(with_end_error(standard(draws), self.end_error), standard(self.paths))
+        return path_energies(
+            with_end_error(standard(draws), self.end_error, next(keys)), standard(self.paths)
+        )
 
 
 def space_of(periods: Any, dim: int) -> StateSpace:
@@ -128,7 +133,14 @@ def _usual_trial(case: Case) -> RouteTrial | None:
     """That of the drifts that pay no regard to the prior."""
     trial, routes, sigma = case.route_trial, case.inputs.keypoints, float(case.control.sigma)
     if case.control.diffusion is not None and routes is not None:
-        trial = try_routes(routes, case.samples, sigma, sigma, tune_markov=False)
+        trial = try_routes(
+            routes,
+            case.samples,
+            sigma,
+            sigma,
+            tune_markov=False,
+            key=random.fold_in(case.key, "routes"),
+        )
     return trial
 
 
@@ -167,7 +179,10 @@ def _weigh_routes(case: Case, data: Dataset, routes: Keypoints) -> Verdict | Non
     routes = Keypoints(unwrapped(paths, angles.periods) if angles else paths, routes.ts, True)
     duration, steps = case.request.duration or 1.0, max(case.steps_for_prior, 1)
     regression = TrackRegression.of(
-        _sightings(routes, duration), space_of(angles, case.dim), duration / steps
+        _sightings(routes, duration),
+        space_of(angles, case.dim),
+        duration / steps,
+        random.fold_in(case.key, "tracks"),
     )
     substeps = -(-steps // (len(SCORED_TIMES) - 1))
     trial = _Routes(case, data, at_scored_times(routes), substeps, found.end_error)
@@ -195,12 +210,12 @@ def _weigh_routes(case: Case, data: Dataset, routes: Keypoints) -> Verdict | Non
     return best.verdict(data, case.request, scores) if wins else None
 
 
-def _free_draws(case: Case, x: HostPoints) -> Float[np.ndarray, "n draws dim"]:
+def _free_draws(case: Case, x: HostPoints, key: PRNGKeyArray) -> Float[np.ndarray, "n draws dim"]:
     """Where the prior alone takes these standard starts."""
     control, starts = case.control, x.repeat(_PAIR_DRAWS, axis=0)
     sigma = control.sigma if control.diffusion is None else control.diffusion.noise
     steps = max(case.steps_for_prior, _LEAST_STEPS)
-    ends = simulate(control.prior, starts, sigma=sigma, key=jr.key(0), solver_steps=steps)
+    ends = simulate(control.prior, starts, sigma=sigma, key=key, solver_steps=steps)
     return np.asarray(ends, np.float64).reshape(len(x), _PAIR_DRAWS, -1)
 
 
@@ -209,19 +224,22 @@ def _prior_explains(case: Case, known: Keypoints) -> bool:
 
     They must lie no further off than its own paths scatter, and no nearer to a regression.
     """
-    rng, space = np.random.default_rng(0), case.inputs.units.space or space_of(None, case.dim)
-    pairs = rng.permutation(len(known))[:_MOST_PAIRS]
+    keys = random.stream(random.fold_in(case.key, "prior"))
+    space = case.inputs.units.space or space_of(None, case.dim)
+    pairs = random.permutation(next(keys), len(known))[:_MOST_PAIRS]
     x0, x1 = np.asarray(known.source)[pairs], np.asarray(known.target)[pairs]
-    source, target = (x[rng.permutation(len(x))[:_ROWS]] for x in case.samples)
+    source, target = (random.subset(next(keys), x, _ROWS) for x in case.samples)
     try:
-        draws = _free_draws(case, np.vstack([x0, source]))
+        draws = _free_draws(case, np.vstack([x0, source]), next(keys))
         offsets = (draws - draws.mean(1, keepdims=True)).reshape(-1, case.dim)
         free = FreeEnds(draws.mean(1), offsets.T @ offsets / len(offsets))
         plan = gaussian_plan(free, target, space, float(case.control.sigma))[: len(x0)]
     except DivergenceError:  # Left alone, this prior runs off.
         return False
     drawn = partners(
-        plan, np.arange(len(x0)).repeat(_PAIR_DRAWS), rng.random(draws[: len(x0), :, 0].size)
+        plan,
+        np.arange(len(x0)).repeat(_PAIR_DRAWS),
+        random.uniform(next(keys), draws[: len(x0), :, 0].size),
     )
     views = (left_out_errors(space, x, x1) for x in (x0, free.means[: len(x0)]))
     regressed = min(views, key=np.mean)

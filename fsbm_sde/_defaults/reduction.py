@@ -4,35 +4,27 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 
+from .._arrays import random
 from .._arrays.checks import as_count
 from .._arrays.types import HostPoints, as_float32
 from .._data.keypoints import Keypoints, mapped
 from .._reference.subspace import Subspace, lifted, reduced
+from .._stats.pca import principal_axes
 from .dataset import Dataset
 from .mixture import MOST_DIM
 from .options import Choice, Choices, Request
 from .units import moves_freely
 from .warm_start import with_its_subspace
 
-_MOST_COMPONENTS, _MOST_ROWS, _POWER_ITERATIONS = 64, 4096, 4
+_MOST_COMPONENTS, _MOST_ROWS = 64, 4096
 _ABOVE_NOISE = 2.0  # A component's variance on rows left out, over that of the rest.
 _MOST_MISMATCH = 0.1  # Of a column's variance outside the components, on average.
 
 
-def _principal_axes(x: HostPoints, count: int) -> Float[np.ndarray, "width count"]:
-    """Of centred rows, by subspace iteration."""
-    axes = np.random.default_rng(0).standard_normal((x.shape[1], min(count + 32, *x.shape)), "f")
-    for _ in range(_POWER_ITERATIONS):
-        axes = np.linalg.qr(x.T @ (x @ axes)).Q
-    scores = (x @ axes).astype(np.float64)
-    return axes @ np.linalg.eigh(scores.T @ scores).eigenvectors[:, ::-1][:, :count]
-
-
 def _count_above_noise(x: HostPoints) -> int:
-    known, new = np.array_split(np.random.default_rng(0).permutation(x), 2)
-    variances = np.mean((new @ _principal_axes(known, _MOST_COMPONENTS)) ** 2, axis=0)
+    known, new = x[::2], x[1::2]
+    variances = np.mean((new @ principal_axes(known, _MOST_COMPONENTS)) ** 2, axis=0)
     total = np.mean(new**2) * x.shape[1]
     rest = (total - np.cumsum(variances)) / (x.shape[1] - np.arange(1, len(variances) + 1))
     return max(int(np.sum(variances > _ABOVE_NOISE * np.maximum(rest, 1e-6 * total / len(x)))), 1)
@@ -50,9 +42,8 @@ def _subspace(
     shifts = shifts[:, : _MOST_COMPONENTS if count is None else (count + 1) // 2]
     x = as_float32(x - x @ shifts @ shifts.T)
     more = _count_above_noise(x) if count is None else count - shifts.shape[1]
-    basis = np.linalg.qr(np.hstack([shifts, _principal_axes(x, more)])).Q
-    signs = np.sign(basis[np.abs(basis).argmax(0), np.arange(basis.shape[1])])
-    return Subspace(as_float32(centre), as_float32(basis * signs))
+    basis = np.linalg.qr(np.hstack([shifts, principal_axes(x, more)])).Q
+    return Subspace(as_float32(centre), as_float32(basis))
 
 
 def _mismatch(subspace: Subspace, some: Sequence[HostPoints]) -> float:
@@ -81,11 +72,9 @@ def choose_subspace(
     sets: Sequence[HostPoints], request: Request, keypoints: Keypoints | None, has_pairs: bool
 ) -> Choice:
     """Pairs teach a map in all the columns, and so keep them unless the user says otherwise."""
-    asked, width, rows = (
-        with_its_subspace(request).components,
-        sets[0].shape[1],
-        min(map(len, sets)),
-    )
+    asked = with_its_subspace(request).components
+    width = sets[0].shape[1]
+    rows = min(map(len, sets))
     if isinstance(asked, Subspace) and len(asked.mean) != width:
         raise ValueError(
             f"The model in `warm_start` has {len(asked.mean)} columns, and these samples {width}. "
@@ -105,8 +94,8 @@ def choose_subspace(
             f"`components` is {asked}, but these samples allow at most {most * (rows >= 4)}. Lower "
             'it, or pass "all".'
         )
-    rng, each = np.random.default_rng(0), max(_MOST_ROWS // len(sets), 4)
-    some = [x[rng.permutation(len(x))[:each]] for x in sets]
+    each = max(_MOST_ROWS // len(sets), 4)
+    some = [random.spread_out(x, each) for x in sets]
     subspace = _subspace(sets, some, asked)  # pyright: ignore[reportArgumentType]
     mismatch = _mismatch(subspace, some)
     differ = f"the sides' spreads differ by {mismatch**0.5:.0%}"

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._arrays import random
 from .._arrays.types import HostPoints, as_float32, scalar
 from .._reference.coordinates import Rescaling
 from .._reference.diffusion import Diffusion, FreeEnds, stays_positive
@@ -29,7 +30,7 @@ _ROUND, _STEERED = "paths go round a circle", "so the prior is simulated as it i
 
 
 def _some(x: HostPoints) -> HostPoints:
-    return x[np.random.default_rng(0).permutation(len(x))[:_ROWS]]
+    return random.spread_out(x, _ROWS)
 
 
 def _free_ends(setting: Setting, noise: AbstractNoise, sizes: PerColumn) -> FreeEnds:
@@ -40,7 +41,7 @@ def _free_ends(setting: Setting, noise: AbstractNoise, sizes: PerColumn) -> Free
     prior, noise = StandardPrior(setting.prior, coordinates), StandardNoise(noise, coordinates)
     space = StateSpace.of(setting.periods / lengths, np.zeros(dim))
     steps = max(steps_needed(prior, y, scalar(1)), _LEAST_STEPS)
-    free = FreeEnds.of(Diffusion.of(prior, noise, space, 1.0, y), x / lengths, steps)
+    free = FreeEnds.of(Diffusion.of(prior, noise, space, 1.0, y), x / lengths, steps, setting.key)
     return FreeEnds(free.means * lengths, free.covariance * np.outer(lengths, lengths))
 
 
@@ -48,7 +49,9 @@ def _is_nearly_degenerate(setting: Setting, noise: AbstractNoise, sizes: PerColu
     """Whether a column gets nearly all of its noise from the others, which no spline can follow."""
     if sizes.max() < _INDIRECT * sizes.min() or setting.keypoints or needs_constant_noise(setting):
         return False
-    if linearity(setting.prior, setting.source, setting.target, float(sizes.min())).diagonal:
+    if linearity(
+        setting.prior, setting.source, setting.target, float(sizes.min()), setting.key
+    ).diagonal:
         return False
     gains = np.sqrt(np.diag(_free_ends(setting, noise, sizes).covariance)) / sizes
     return bool(gains.max() > _INDIRECT * max(gains.min(), 1))
@@ -67,14 +70,14 @@ def _as_it_is(
     is_positive = is_positive & (setting.source.min(0) >= 0) & (setting.periods == 0)
     refuse_unreachable(setting, free, scales, is_positive)
     sigma = float(np.sqrt(np.mean(sizes[sizes > 0] ** 2)))
-    lengths = as_float32(scales / sigma)
+    lengths = setting.kept[1] if setting.kept else as_float32(scales / sigma)
     return Standardisation(
         lengths,
         np.zeros(len(sizes), bool),
         sigma,
         curved=setting.periodic(Rescaling(lengths)),
         noise=noise,
-        shares=as_float32(sizes / scales),
+        shares=as_float32(sizes / (sigma * lengths)),
         space=StateSpace.of(setting.periods / lengths, is_positive),
         note=f"{why}, {_STEERED}",
     )
@@ -116,11 +119,11 @@ def standard_reference(
     # The user's code sees angles in the user's range.
     own_range = setting.periodic(Rescaling(np.ones(x.shape[1], np.float32)))
     seen = noise if setting.angles is None else StandardNoise(noise, own_range)
-    sizes = noise_sizes(seen, x)
+    sizes = setting.kept[0] if setting.kept else noise_sizes(seen, x)
     if not sizes.any():
         raise ValueError("`sigma` is 0 at all samples. A bridge needs noise in some column.")
     alone = Brownian() if depends_on_population(setting.prior) else setting.prior
-    flat = flattening(seen, alone, x, sizes)
+    flat = flattening(seen, alone, x, sizes, random.fold_in(setting.key, "noise"))
     if flat is None:
         why = "the noise varies" if sizes.all() else "some columns have no noise"
         return _as_it_is(

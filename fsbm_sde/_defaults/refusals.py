@@ -44,7 +44,7 @@ def needs_constant_noise(setting: Setting) -> str | None:
         "any `guidance` but `DistanceGuidance(strength)`": not is_served,
         "the `feedback` and `laplacian` of an `objective`": bool(guidance and request.objective),
         f"`drift={request.drift!r}`": request.drift in ("remainder", "routed"),
-        "`exact_bridges=False`": request.exact_bridges is not None and not request.exact_bridges,
+        "`exact_bridges=False`": request.exact_bridges is False,
         "`closed_form=True`": bool(request.closed_form),
     }
     return needs_plain_units(setting) or next(filter(faults.get, faults), None)

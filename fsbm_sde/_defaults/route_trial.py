@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.types import HostPaths, HostPoints, Indices
 from .._coupling.route_plan import Following, choose_following, distinct_rows
 from .._data.keypoints import Keypoints
@@ -37,7 +38,7 @@ def markov_paths(
     *,
     sigma: float,
     blur: float,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
 ) -> Draws:
     """Paths of the Markov SDE whose population, at each time, is a Gaussian about each route.
 
@@ -45,6 +46,7 @@ def markov_paths(
     is the Gaussian baseline, and near 0 a particle takes the mean step of the routes beside it.
     Its steps are the routes' own, so it loses some spread where they fork or zigzag within one.
     """
+    keys = random.stream(key)
     steps, mean = routes.shape[1] - 1, routes.mean(0)
     centres = (np.sqrt(1 - blur) * (routes - mean)).astype(np.float32)
     variances = (blur * routes.var(0) + sigma**2 / (2 * steps)).astype(np.float32)
@@ -57,7 +59,7 @@ def markov_paths(
         # Within one Gaussian, noise wears a particle's place away as in an Ornstein-Uhlenbeck step.
         kept = np.exp(-(sigma**2) / (2 * steps * variance))
         place = kept * (offsets[-1] - weights @ here) / np.sqrt(variance)
-        place += np.sqrt(1 - kept**2) * rng.standard_normal(place.shape, np.float32)
+        place += np.sqrt(1 - kept**2) * random.normal(next(keys), place.shape)
         offsets.append(weights @ there + np.sqrt(variances[step + 1]) * place)
     return (np.stack(offsets, axis=1) + mean).reshape(len(starts), draws, *routes.shape[1:])
 
@@ -79,9 +81,9 @@ class RouteTrial(NamedTuple):
     end_error: float
 
 
-def with_end_error(draws: Draws, size: float) -> Draws:
+def with_end_error(draws: Draws, size: float, key: PRNGKeyArray) -> Draws:
     """With an error that grows to this size in each column, which all draws from a start share."""
-    errors = size * np.random.default_rng(1).standard_normal(draws[:, :1, :1].shape)
+    errors = size * random.normal(key, draws[:, :1, :1].shape)
     return draws + SCORED_TIMES[:, None] * errors
 
 
@@ -92,31 +94,37 @@ def _routed_paths(
     *,
     sigma: float,
     following: Following,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
 ) -> Draws:
     """The routed drift, less the samples and the network: moved routes, with a bridge's noise."""
+    keys = random.stream(key)
     weights = following.kernel(squared_distances(starts, routes[:, 0]))
-    chosen = np.array([rng.choice(len(routes), draws, p=row) for row in weights])
+    chosen = random.pick(weights, random.uniform(next(keys), (len(starts), draws)))
     paths = moved_to(starts, routes[chosen], following.fade)
     steps = np.sqrt(np.diff(SCORED_TIMES, prepend=0))[:, None]
-    motion = np.cumsum(steps * rng.standard_normal(paths.shape), axis=2)
+    motion = np.cumsum(steps * random.normal(next(keys), paths.shape), axis=2)
     return paths + sigma * (motion - SCORED_TIMES[:, None] * motion[:, :, -1:])
 
 
 def _left_out(
-    predict: Callable[..., Draws], paths: HostPaths, end_error: float = 0.0, **settings: object
+    predict: Callable[..., Draws],
+    paths: HostPaths,
+    key: PRNGKeyArray,
+    end_error: float = 0.0,
+    **settings: object,
 ) -> Float[np.ndarray, " routes"]:
     """Each route's energy score, predicted from its start and the other folds' routes."""
     fold_of, draws = np.arange(len(paths)) % FOLDS, np.zeros((len(paths), DRAWS, *paths.shape[1:]))
-    rng = np.random.default_rng(0)  # The same luck for every rival.
+    keys = random.stream(key)  # The same luck for every rival.
     for out in (fold_of == fold for fold in np.unique(fold_of)):
-        draws[out] = predict(paths[~out], paths[out, 0], DRAWS, rng=rng, **settings)
-    return path_energies(with_end_error(draws, end_error), paths)
+        draws[out] = predict(paths[~out], paths[out, 0], DRAWS, key=next(keys), **settings)
+    return path_energies(with_end_error(draws, end_error, next(keys)), paths)
 
 
-def _displaced_ends(paths: HostPaths, following: Following, starts: HostPoints) -> HostPoints:
-    rng = np.random.default_rng(0)
-    return _routed_paths(paths, starts, 1, sigma=0.0, following=following, rng=rng)[:, 0, -1]
+def _displaced_ends(
+    paths: HostPaths, following: Following, key: PRNGKeyArray, starts: HostPoints
+) -> HostPoints:
+    return _routed_paths(paths, starts, 1, sigma=0.0, following=following, key=key)[:, 0, -1]
 
 
 def try_routes(
@@ -126,9 +134,11 @@ def try_routes(
     markov_sigma: float,
     *,
     tune_markov: bool,
+    key: PRNGKeyArray,
 ) -> RouteTrial | None:
     """Scores both drifts' stand-ins, and copying. None if there are too few distinct routes."""
-    rows = distinct_rows(routes, _MOST_ROUTES, np.random.default_rng(0))
+    keys = random.stream(key)
+    rows, luck = distinct_rows(routes, _MOST_ROUTES, next(keys)), next(keys)
     if len(rows) < _LEAST_ROUTES:
         return None
     routes = Keypoints(np.asarray(routes.paths)[rows], np.asarray(routes.ts), are_routes=True)
@@ -141,27 +151,32 @@ def try_routes(
     @functools.cache
     def markov_at(sigma: float, end_error: float = 0.0) -> Float[np.ndarray, "2 routes"]:
         return OPTIMISM * best(
-            [_left_out(markov_paths, way, end_error, sigma=sigma, blur=blur) for way in ways]
+            [_left_out(markov_paths, way, luck, end_error, sigma=sigma, blur=blur) for way in ways]
             for blur in _BLURS
         )
 
     def routed(followings: list[Following]) -> Float[np.ndarray, "2 routes"]:
-        rival = functools.partial(_left_out, _routed_paths, sigma=routed_sigma)
+        rival = functools.partial(_left_out, _routed_paths, key=luck, sigma=routed_sigma)
         return np.array([rival(ways[k], following=followings[k]) for k in (0, 1)])
 
     if tune_markov:
         ladder = (markov_sigma, markov_sigma / 3, max(markov_sigma / 9, roughness(routes)))
         markov_sigma = min(ladder, key=lambda sigma: markov_at(sigma).mean())
     energies = {
-        "routed": routed([choose_following(way) for way in ways]),
+        "routed": routed([choose_following(way, next(keys)) for way in ways]),
         "markov": markov_at(markov_sigma),
-        "copying": best([_left_out(copies, way, fade=f) for way in ways] for f in COPYING_FADES),
+        "copying": best(
+            [_left_out(copies, way, luck, fade=f) for way in ways] for f in COPYING_FADES
+        ),
     }
-    followings = [choose_following(way, fades=False) for way in ways]
+    followings = [choose_following(way, next(keys), fades=False) for way in ways]
     displaced = routed(followings)
     displaces = bool(displaced.mean() < energies["routed"].mean()) and all(
         arrives(
-            functools.partial(_displaced_ends, ways[k], followings[k]), samples[k], samples[1 - k]
+            functools.partial(_displaced_ends, ways[k], followings[k], next(keys)),
+            samples[k],
+            samples[1 - k],
+            next(keys),
         )
         for k in (0, 1)
     )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from .._arrays.columns import Columns
 from .._arrays.types import HostPoints
@@ -15,7 +16,11 @@ from .units import PerColumn
 
 
 class Setting(NamedTuple):
-    """The user's SDE in a time from 0 to 1, and the data with each circle cut open at `cuts`."""
+    """The user's SDE in a time from 0 to 1, and the data with each circle cut open at `cuts`.
+
+    Attributes:
+        kept: The noise's sizes and the columns' lengths, if finished rounds have measured them.
+    """
 
     request: Request
     prior: AbstractPrior
@@ -25,6 +30,8 @@ class Setting(NamedTuple):
     names: Columns
     angles: Angles | None
     cuts: PerColumn
+    key: PRNGKeyArray
+    kept: tuple[PerColumn, PerColumn] | None = None
 
     @property
     def rows(self) -> HostPoints:

@@ -8,7 +8,9 @@ ends.
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.types import HostPoints
 from .._pairing.paired_regression import LEAST_PAIRS
 from .._stats.classifier import LEAST_ROWS, are_alike
@@ -28,20 +30,28 @@ def sampling_error(source: HostPoints, target: HostPoints) -> float:
 
 
 def arrives(
-    carry: Callable[[HostPoints], HostPoints], initial: HostPoints, terminal: HostPoints
+    carry: Callable[[HostPoints], HostPoints],
+    initial: HostPoints,
+    terminal: HostPoints,
+    key: PRNGKeyArray,
 ) -> bool:
     """Whether one side is carried so near the other that the check would pass it."""
-    rng, rows = np.random.default_rng(0), min(len(initial), len(terminal), _COMPARED_ROWS)
-    initial, terminal = (x[rng.permutation(len(x))[:rows]] for x in (initial, terminal))
+    keys, rows = random.stream(key), min(len(initial), len(terminal), _COMPARED_ROWS)
+    initial, terminal = (random.subset(next(keys), x, rows) for x in (initial, terminal))
     return rows < LEAST_ROWS or are_alike(carry(initial), terminal)
 
 
 def moves_are_small(
-    moves: HostPoints, source: HostPoints, target: HostPoints, given_sigma: float = 0.0
+    moves: HostPoints,
+    source: HostPoints,
+    target: HostPoints,
+    key: PRNGKeyArray,
+    given_sigma: float = 0.0,
 ) -> bool:
     """Whether the samples' chance differences would drown the moves of some pairs."""
     has_rows = min(len(source), len(target)) > source.shape[1] and len(moves) >= LEAST_PAIRS
     if not has_rows or max(spread(moves), given_sigma) >= _NOTICED * sampling_error(source, target):
         return False
-    rng = np.random.default_rng(0)
-    return arrives(lambda x: x + moves[rng.integers(len(moves), size=len(x))], source, target)
+    return arrives(
+        lambda x: x + moves[random.integers(key, len(moves), len(x))], source, target, key
+    )

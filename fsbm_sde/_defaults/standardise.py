@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_sigma, warn
 from .._arrays.convert import widened
 from .._arrays.types import HostPoints, Indices
@@ -22,7 +24,6 @@ from .._diagnostics.findings import Symptom, diagnose
 from .._diagnostics.symptoms import misplaced_keypoints
 from .._reference.coordinates import Rescaling, wrapped
 from .._reference.noise import noise_on_leg
-from .._reference.population import check_population_prior
 from .._reference.priors import as_prior
 from .._reference.transform import SupportProjection, Transform, on_leg
 from .._sde.anchoring import Conditioning
@@ -85,7 +86,7 @@ class Inputs(NamedTuple):
         return ConstantColumns(is_constant, first, last) if is_constant.any() else None
 
 
-def _marginals(data: Dataset) -> tuple[Marginal, Marginal]:
+def _marginals(data: Dataset, key: PRNGKeyArray) -> tuple[Marginal, Marginal]:
     """In the user's units still."""
     samples, known, sets = list(data.samples), [np.zeros(0, int)] * 2, [None, None]
     if (pairs := data.keypoints) is not None and not pairs.are_routes:
@@ -93,7 +94,7 @@ def _marginals(data: Dataset) -> tuple[Marginal, Marginal]:
             samples[side], known[side] = locate(samples[side], np.asarray(ends))
     if data.conditions is not None:
         samples, known, sets = with_partners_conditions(data.conditions, samples, known)
-    source, target = map(Marginal.of, samples, known, data.weights, sets)
+    source, target = map(Marginal.of, samples, known, data.weights, sets, random.stream(key))
     return source, target
 
 
@@ -107,9 +108,10 @@ def _transform(scaling: Transform, ends: HostPoints) -> Transform | None:
     return None if is_identity and scaling.clock is None else scaling
 
 
-def _setting(data: Dataset, request: Request, x0: HostPoints, x1: HostPoints) -> Setting:
+def _setting(
+    data: Dataset, request: Request, x0: HostPoints, x1: HostPoints, key: PRNGKeyArray
+) -> Setting:
     prior, known, angles = as_prior(request.prior), data.keypoints, data.angles
-    check_population_prior(prior, x0.shape[1])
     prior = prior if request.duration is None else on_leg(prior, 0, request.duration)
     cuts = np.zeros(x0.shape[1], np.float32)
     if angles is not None:
@@ -120,13 +122,20 @@ def _setting(data: Dataset, request: Request, x0: HostPoints, x1: HostPoints) ->
         cuts = emptiest(np.vstack([x0, x1, *ways]), angles.periods)
         opened = functools.partial(wrapped, periods=angles.periods, lows=cuts)
         x0, x1, known = opened(x0), opened(x1), known and mapped(known, opened)
-    return Setting(request, prior, x0, x1, known, data.columns[0], angles, cuts)
+    return Setting(request, prior, x0, x1, known, data.columns[0], angles, cuts, key)
 
 
 def _units(setting: Setting, choices: Choices, is_leg: bool) -> Standardisation:
     """For sides of one width."""
     request, duration = setting.request, setting.request.duration
-    given = choose_units(request, setting.source, setting.target, setting.keypoints, setting.names)
+    given = choose_units(
+        request,
+        setting.source,
+        setting.target,
+        setting.keypoints,
+        setting.names,
+        random.fold_in(setting.key, "units"),
+    )
     if isinstance(given, Standardisation):
         lengths, is_constant = choices.kept.get("units", given[:2])
         given = given._replace(lengths=lengths, is_constant=is_constant)
@@ -136,14 +145,17 @@ def _units(setting: Setting, choices: Choices, is_leg: bool) -> Standardisation:
         given = noise_on_leg(given, 0, duration)
     # Steering would have no use for a bend, for a network of the usual size, or for older rounds.
     is_fresh = not choices.kept or "steered" in choices.kept
+    setting = setting._replace(kept=choices.kept.get("measures"))
     return standard_reference(setting, given, is_fresh and not is_leg and request.network is None)
 
 
 def _rescaled(data: Dataset, choices: Choices, is_leg: bool) -> Inputs:
-    sides, request = _marginals(data), choices.request
+    sides, request = _marginals(data, random.fold_in(choices.key, "marginals")), choices.request
     x0, x1, scales = sides[0].unweighted(), sides[1].unweighted(), None
     if x0.shape[1] == x1.shape[1]:
-        units = _units(_setting(data, request, x0, x1), choices, is_leg)
+        units = _units(
+            _setting(data, request, x0, x1, random.fold_in(choices.key, "setting")), choices, is_leg
+        )
         initial = terminal = units.coordinates
         if data.angles is not None:
             initial = dataclasses.replace(terminal, lows=data.angles.lows[0])
@@ -194,7 +206,7 @@ def _notes(
     return notes
 
 
-def borrowed_rows(source: HostPoints, target: HostPoints) -> Choice:
+def borrowed_rows(source: HostPoints, target: HostPoints, key: PRNGKeyArray) -> Choice:
     """Each side's further rows: the other's, moved onto its mean. None if the sides differ more.
 
     Otherwise the bridge would carry every chance difference between their spreads to new samples.
@@ -203,8 +215,8 @@ def borrowed_rows(source: HostPoints, target: HostPoints) -> Choice:
     if fewer < _LEAST_ROWS or more > min(_MOST_ROWS_A_COLUMN * source.shape[1], _MOST_ROWS):
         return Choice(None, "")
     shift = np.float32(target.mean(0, dtype=np.float64) - source.mean(0, dtype=np.float64))
-    moved, rng = source + shift, np.random.default_rng(0)
-    told = separate(*(x[rng.permutation(len(x))[:fewer]] for x in (moved, target)))
+    moved, keys = source + shift, random.stream(key)
+    told = separate(*(random.subset(next(keys), x, fewer) for x in (moved, target)))
     if compare_columns(moved, target).differ(_CHANCE) or told.auc > 0.5 + _ERRORS * told.error:
         return Choice(None, "")
     reason = "these few rows show no difference but a shift, so each side borrows the other's"
@@ -275,7 +287,7 @@ def standardise(data: Dataset, choices: Choices, is_leg: bool) -> Inputs:
     is_weighted = source.weights is not None or target.weights is not None
     are_plain = not (is_leg or is_weighted or data.conditions or keypoints or keeps_clusters)
     if are_plain and moves_freely(request, keypoints):
-        more, reason = borrowed_rows(source.rows, target.rows)
+        more, reason = borrowed_rows(source.rows, target.rows, random.fold_in(choices.key, "rows"))
         if more is not None:
             rows = np.vstack([source.rows, more[0]]), np.vstack([target.rows, more[1]])
             inputs = inputs.with_sides(rows=rows)._replace(

@@ -39,7 +39,7 @@ def may_steer(case: Case, bridges: ChosenBridges) -> Choice:
         return Choice(False, "")
     if request.exact_bridges is None and (request.steps or STEPS) < _LEAST_STEPS:
         return Choice(False, "not tried in so few `steps`, unless you pass `exact_bridges=True`")
-    is_refused = request.exact_bridges is not None and not request.exact_bridges
+    is_refused = request.exact_bridges is False
     return Choice(
         not is_refused,
         "" if is_refused else "tried only if the gap is large, with sizes of their own",

@@ -4,9 +4,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import log_ndtr
 
+from .._arrays import random
 from .._arrays.convert import widened
 from .._arrays.types import HostPoints
 from .._matching.structure import MOST_DIM_FOR_MIXING, Structure
+from .._stats.paired import is_clearly_above
+from .._stats.pca import principal_axes
 from .options import Choice
 
 _MOST_ROWS, _MOST_NUMBERS = 4096, 2**19
@@ -23,17 +26,10 @@ def _standardised(x: HostPoints) -> HostPoints:
     return centred / np.where(spreads > 0, spreads, 1)
 
 
-def principal_axes(centred: HostPoints) -> Float[np.ndarray, "dim axes"]:
-    """Widest first. There are no more of them than rows."""
-    if len(centred) < centred.shape[1]:
-        return np.linalg.svd(centred, full_matrices=False).Vh.T
-    return np.linalg.eigh(centred.T @ centred).eigenvectors[:, ::-1]
-
-
 def _surprises(known: HostPoints, left_out: HostPoints, ranks: list[int]) -> list[np.ndarray]:
     """Each row's negative log likelihood, under so many factors and each column's own noise."""
     known, left_out = known - known.mean(0), left_out - known.mean(0)
-    axes, surprises = principal_axes(known)[:, : max(ranks)], []
+    axes, surprises = principal_axes(known, max(ranks)), []
     variances, dim = np.mean((known @ axes) ** 2, axis=0), known.shape[1]
     for rank in ranks:
         kept, sizes = axes[:, :rank], variances[:rank]
@@ -59,9 +55,8 @@ def _factors(x: HostPoints) -> int:
         return 0
     folds = (fold_of == fold for fold in range(_FOLDS))
     surprises = np.hstack([_surprises(x[~out], x[out], ranks) for out in folds])
-    gains = surprises[0] - surprises
-    best = gains.mean(1).argmax()
-    return ranks[best] if gains[best].mean() > gains[best].std() / np.sqrt(rows) else 0
+    best = surprises.mean(1).argmin()
+    return ranks[best] if is_clearly_above(surprises[0], surprises[best], errors=1) else 0
 
 
 def _chances_if_normal(x: HostPoints) -> Float[np.ndarray, " dim"]:
@@ -75,7 +70,7 @@ def _chances_if_normal(x: HostPoints) -> Float[np.ndarray, " dim"]:
 
 def _some_rows(x: HostPoints) -> HostPoints:
     most = min(_MOST_ROWS, max(_MOST_NUMBERS // x.shape[1], 256))
-    return x[np.random.default_rng(0).permutation(len(x))[:most]]
+    return random.spread_out(x, most)
 
 
 def _joint_basis(axes: list[np.ndarray]) -> Float[np.ndarray, "dim rank"]:
@@ -87,7 +82,7 @@ def structure(source: HostPoints, target: HostPoints, correlates: bool) -> Choic
     sides, dim = [_some_rows(source), _some_rows(target)], source.shape[1]
     ranks = [_factors(x) if correlates else 0 for x in sides]
     centred = [_standardised(x) if dim <= MOST_DIM_FOR_MIXING else x - x.mean(0) for x in sides]
-    axes = [principal_axes(x)[:, :rank] for x, rank in zip(centred, ranks, strict=True) if rank]
+    axes = [principal_axes(x, rank) for x, rank in zip(centred, ranks, strict=True) if rank]
     chances = np.minimum(*map(_chances_if_normal, sides))
     shaped = (chances < 0.05) & (chances.min() < 0.01 / dim)
     pieces = int(np.clip(np.sqrt(2 * max(map(len, sides))), 4, _MOST_PIECES))

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy.special import gammaincinv
 
 from .._arrays.checks import as_sigma
@@ -172,22 +172,22 @@ def _narrowest_bulk(*sides: HostPoints) -> PerColumn:
     return np.where(spreads > 0, spreads, np.inf).min(0)
 
 
-def _ranges(keypoints: Keypoints | None, source: HostPoints, target: HostPoints) -> list[PerColumn]:
-    if keypoints is None:
-        return []
+def _ranges(
+    keypoints: Keypoints, source: HostPoints, target: HostPoints, key: PRNGKeyArray
+) -> list[PerColumn]:
     paths = np.asarray(keypoints.paths, np.float64)
     moves = paths - paths[:, :1]
     if keypoints.are_routes:
         return [paths.std((0, 1)), moves.std((0, 1))]
-    return [moves[:, -1].std(0)] * moves_are_small(moves[:, -1], source, target)
+    return [moves[:, -1].std(0)] * moves_are_small(moves[:, -1], source, target, key)
 
 
-def _spreads(source: HostPoints, target: HostPoints, keypoints: Keypoints | None) -> PerColumn:
+def _spreads(source: HostPoints, target: HostPoints, ranges: list[PerColumn]) -> PerColumn:
     spreads = np.sqrt((source.var(0, dtype=np.float64) + target.var(0, dtype=np.float64)) / 2)
     # A narrow door is no sign of other units, if the keypoints range widely in that direction.
     # Nor is a narrow channel, if they move as far across it as along it.
     size = np.linalg.norm(spreads)
-    for ranged in _ranges(keypoints, source, target):
+    for ranged in ranges:
         spreads = np.maximum(spreads, size * ranged / (np.linalg.norm(ranged) or 1.0))
     sizes = np.maximum(np.abs(source).max(0), np.abs(target).max(0))
     least = np.maximum(200 * np.spacing(sizes), 1e-12)  # Lest rounding pass for variation.
@@ -195,9 +195,10 @@ def _spreads(source: HostPoints, target: HostPoints, keypoints: Keypoints | None
 
 
 def _usual_units(
-    source: HostPoints, target: HostPoints, keypoints: Keypoints | None, is_constant: np.ndarray
+    source: HostPoints, target: HostPoints, ranges: list[PerColumn] | None, is_constant: np.ndarray
 ) -> Standardisation:
-    spreads, ones = _spreads(source, target, keypoints), np.ones(len(is_constant), np.float32)
+    """`ranges` are those of any keypoints."""
+    spreads, ones = _spreads(source, target, ranges or []), np.ones(len(is_constant), np.float32)
     varies = spreads > 0
     if not varies.any():
         return Standardisation(ones, np.zeros_like(is_constant))
@@ -210,7 +211,7 @@ def _usual_units(
         else:
             sigmas[varies] = 0.5 * spreads[varies]
             reason = "in proportion to each column's spread, since their units seem to differ"
-    if keypoints is None:
+    if ranges is None:
         most = 2 * _MOST_SIGMA_OVER_SPREAD * _narrowest_bulk(source, target)
         if np.any(most < sigmas):
             sigmas = np.clip(most, _LEAST_SHARE * sigmas, sigmas)
@@ -228,6 +229,7 @@ def choose_units(
     target: HostPoints,
     keypoints: Keypoints | None,
     names: Columns,
+    key: PRNGKeyArray,
 ) -> Standardisation | AbstractNoise:
     """Or the user's noise, if it is more than a size for each column that moves."""
     if (noise := as_noise(request.sigma, names, source.shape[1])) is not None:
@@ -237,7 +239,8 @@ def choose_units(
     )
     if request.sigma is not None:
         return _given_units(request.sigma, names, is_constant)
-    units = _usual_units(source, target, keypoints, is_constant)
+    ranges = None if keypoints is None else _ranges(keypoints, source, target, key)
+    units = _usual_units(source, target, ranges, is_constant)
     return units if keypoints is None else units._replace(sigma=None)  # Keypoints set its size.
 
 

@@ -4,10 +4,10 @@ import dataclasses
 from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 from scipy.special import chdtri
 
-from .._arrays.random import weighted_draws
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices
 from .._data.groups import places_in_group
 from .._data.marginal import Marginal
@@ -110,17 +110,17 @@ class Expectations(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """One direction's SDE on its problem."""
+    """One direction's SDE on its problem. Each measurement folds its own name into the key."""
 
     problem: Problem
     sde: GuidedSDE
     simulator: Simulator
     expected: Expectations
-    rng: np.random.Generator
+    key: PRNGKeyArray
 
 
-def _validation_first(side: Marginal, rng: np.random.Generator) -> Indices:
-    places = rng.permutation(len(side.own))
+def _validation_first(side: Marginal, key: PRNGKeyArray) -> Indices:
+    places = random.permutation(key, len(side.own))
     rows = side.own[places]
     # Without their repeats, or a few distinct rows would fill the sample.
     comes_first = side.is_validation[rows] & (originals(side.own_rows)[places] == places)
@@ -147,7 +147,11 @@ def _is_coupling_off(trial: Trial, goal: Indices) -> bool:
     if trial.expected.coupling is None:
         return False
     ends, masses = _intended_ends(trial.problem, trial.expected.coupling, goal)
-    ends = ends[weighted_draws(np.random.default_rng(0), len(ends), _MOST_GOAL_ROWS, masses)]
+    ends = ends[
+        random.weighted_draws(
+            random.fold_in(trial.key, "coupling"), len(ends), _MOST_GOAL_ROWS, masses
+        )
+    ]
     rows = trial.problem.terminal.rows
     return bool(compare_columns(rows[ends], rows[goal]).are_off(CHANCE).any())
 
@@ -160,7 +164,7 @@ def _intended_weights(trial: Trial, goal: Indices) -> tuple[Float[np.ndarray, " 
     if count < 2 or trial.expected.coupling is None:
         return np.ones(len(goal)), 0.0
     x = terminal[goal[:SCORED_ROWS]]
-    centres = x[kmeans_seeds(x, count, first=0, trials=4, rng=trial.rng)]
+    centres = x[kmeans_seeds(x, count, first=0, trials=4, key=random.fold_in(trial.key, "cells"))]
     ends, masses = _intended_ends(problem, trial.expected.coupling, goal)
     cells, reached = (nearest(terminal[rows], centres)[0] for rows in (goal, ends))
     intended = np.bincount(reached, masses, count)
@@ -189,8 +193,8 @@ def _memorised_from_new_starts(trial: Trial, starts: Indices, goal: HostPoints) 
     side, x = trial.problem.initial, trial.problem.initial.rows[starts]
     places = side.beside_conditions(x, starts)
     near, _ = nearest_pairs(*standardised(places, places), own=np.arange(len(x)))
-    between, aside = (x + x[near[:, 0]]) / 2, trial.rng.spawn(1)[0]  # Other draws stay the same.
-    outputs = trial.simulator.ends(trial.sde, between, aside, side.conditions_of(starts))
+    between, key = (x + x[near[:, 0]]) / 2, random.fold_in(trial.key, "new starts")
+    outputs = trial.simulator.ends(trial.sde, between, key, side.conditions_of(starts))
     return Excess.of(*_neighbours(side.beside_conditions(outputs, starts), goal)[1].copies())
 
 
@@ -230,11 +234,11 @@ def _geometry(
     )
 
 
-def _carry_as_new(trial: Trial, starts: Indices) -> HostPoints:
+def _carry_as_new(trial: Trial, starts: Indices, key: PRNGKeyArray) -> HostPoints:
     """A remainder drift's regression has seen its starts, so these use left-out predictions."""
-    problem, sde, simulator, expected, rng = trial
+    problem, sde, simulator, expected, _ = trial
     if expected.coupling is None or expected.predictions is None:
-        return simulator.carry(sde, problem.initial, starts, rng)
+        return simulator.carry(sde, problem.initial, starts, key)
     conditions = problem.initial.conditions_of(starts)
     means = 0 if problem.conditioning is None else problem.conditioning.initial(conditions)
     x = problem.initial.rows[starts] - means
@@ -249,25 +253,27 @@ def _carry_as_new(trial: Trial, starts: Indices) -> HostPoints:
     unmoved = Remainder((first.as_identity(), *(part.times(nothing) for part in others)))
     drift = dataclasses.replace(sde.learned, anchoring=unmoved)
     return simulator.ends(
-        dataclasses.replace(sde, learned=drift), predictions + means, rng, conditions
+        dataclasses.replace(sde, learned=drift), predictions + means, key, conditions
     )
 
 
-def _worst_condition(trial: Trial, width: int) -> tuple[str, ColumnGaps] | None:
+def _worst_condition(trial: Trial, width: int, key: PRNGKeyArray) -> tuple[str, ColumnGaps] | None:
     """Faults under two conditions may cancel in the whole, and a rare one's may drown."""
     problem, initial, terminal = trial.problem, trial.problem.initial, trial.problem.terminal
     if problem.conditioning is None or initial.groups is None or terminal.groups is None:
         return None
-    groups = np.unique(terminal.groups)
+    groups, keys = np.unique(terminal.groups), random.stream(key)
     most = max(_ROWS_IN_A_GROUP, _MOST_OUTPUTS // len(groups))
 
     def of_each_group(side: Marginal, groups: Indices) -> Indices:
-        rows = _validation_first(side, trial.rng)
+        rows = _validation_first(side, next(keys))
         return rows[places_in_group(groups[rows]) < most]
 
     starts, goal = of_each_group(initial, initial.groups), of_each_group(terminal, terminal.groups)
     # Offsets from the mean, since the conditions within a group differ a little.
-    ours = (_carry_as_new(trial, starts) - problem.terminal_means(initial, starts))[:, :width]
+    ours = (_carry_as_new(trial, starts, next(keys)) - problem.terminal_means(initial, starts))[
+        :, :width
+    ]
     theirs, faults = (terminal.rows[goal] - problem.terminal_means(terminal, goal))[:, :width], []
     for group in groups:
         here, there = initial.groups[starts] == group, terminal.groups[goal] == group
@@ -285,8 +291,12 @@ def measure_arrival(trial: Trial, width: int) -> Measured:
 
     `width` is the number of the terminal side's own columns.
     """
-    problem, rng, dim = trial.problem, trial.rng, trial.problem.initial.rows.shape[1]
-    starts, whole = (_validation_first(side, rng) for side in (problem.initial, problem.terminal))
+    problem = trial.problem
+    keys = random.stream(trial.key)
+    dim = trial.problem.initial.rows.shape[1]
+    starts, whole = (
+        _validation_first(side, next(keys)) for side in (problem.initial, problem.terminal)
+    )
     if not np.ptp(problem.initial.rows[starts], axis=0).any():  # One point gives many draws.
         starts = np.resize(starts, SCORED_ROWS)
     most = int(np.clip(_NUMBERS // dim, SCORED_ROWS, _MOST_GOAL_ROWS))
@@ -294,11 +304,11 @@ def measure_arrival(trial: Trial, width: int) -> Measured:
         starts, whole, (_MOST_OUTPUTS if dim <= 16 else SCORED_ROWS, most)
     )
     weights, moved_share = _intended_weights(trial, whole)
-    goal = whole[rng.random(len(whole)) * weights.max() < weights]
-    outputs, wanted = _carry_as_new(trial, starts), problem.terminal.rows[goal]
+    goal = whole[random.uniform(next(keys), len(whole)) * weights.max() < weights]
+    outputs, wanted = _carry_as_new(trial, starts, next(keys)), problem.terminal.rows[goal]
     has_rows = min(len(starts), len(goal)) >= LEAST_ROWS
     geometry = _geometry(trial, outputs, starts, goal, whole) if has_rows else None
     outputs, wanted = outputs[:, :width], wanted[:, :width]
-    columns, worst = compare_columns(outputs, wanted), _worst_condition(trial, width)
+    columns, worst = compare_columns(outputs, wanted), _worst_condition(trial, width, next(keys))
     is_coupling_off = _is_coupling_off(trial, goal)
     return Measured(outputs, wanted, moved_share, is_coupling_off, columns, geometry, worst)

@@ -11,7 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.compilation import HotLoop
+from .._arrays.compilation import compiled
 from .._arrays.types import AnyArray, Point, Points, Scalar, Sigma, Time
 from .._data.encoding import Encoded
 from .._objective.costs import AbstractStateCost, total_cost
@@ -29,7 +29,7 @@ _GAUSS_POINTS = (0.5 + np.array([-1, 1]) / 12**0.5).astype(np.float32)
 _DAMPING = 0.03  # Of the noise, for the directions that have none.
 
 
-@HotLoop
+@compiled
 def log_densities(
     drift: Drift,
     prior: AbstractPrior,
@@ -96,7 +96,7 @@ def log_densities(
     return logs, offsets, jax.vmap(prior_drifts, out_axes=1)(grid, paths)
 
 
-@HotLoop
+@compiled
 def controlled_log_densities(
     drift: ControlledDrift,
     costs: tuple[AbstractStateCost, ...],

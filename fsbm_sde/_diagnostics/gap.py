@@ -8,12 +8,12 @@ among them estimates the Kullback–Leibler divergence from the bridge.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 from scipy.integrate import trapezoid
 from scipy.linalg import helmert
 
+from .._arrays import random
 from .._arrays.devices import to_host
-from .._arrays.random import next_key
 from .._arrays.types import (
     HostPoints,
     HostTimes,
@@ -27,6 +27,7 @@ from .._sde.controlled import ControlledDrift
 from .._sde.guided import GuidedSDE
 from .._sde.simulation import Simulator
 from .._stats.distances import squared_distances
+from .._stats.ridge import Ridge
 from .densities import SIBLINGS, controlled_log_densities, log_densities
 
 _LAST_TIME = 0.93  # Later, a drift is too steep to integrate between the siblings.
@@ -86,11 +87,8 @@ def _unexplained(
 
     The closing lines cross places that no path visits, where the drift may be anything.
     """
-    wanted = _among_siblings(logs)
-    basis, sizes, _ = np.linalg.svd(_among_siblings(features), full_matrices=False)
-    kept = sizes**2 / (sizes**2 + _RIDGES[:, None])
-    residuals = (wanted - (kept * (wanted @ basis)) @ basis.T) / (1 - kept @ basis.T**2)
-    return min(residuals, key=_divergence)
+    residuals = Ridge(_among_siblings(features), _RIDGES).left_out(_among_siblings(logs[:, None]))
+    return min(residuals[..., 0], key=_divergence)
 
 
 def _divergence(residuals: Float[np.ndarray, " _m"]) -> float:
@@ -130,14 +128,17 @@ class _Paths(NamedTuple):
 
 
 def _own_paths(
-    problem: Problem, sde: GuidedSDE, noise: Sigma, grid: HostTimes, rng: np.random.Generator
+    problem: Problem, sde: GuidedSDE, noise: Sigma, grid: HostTimes, key: PRNGKeyArray
 ) -> _Paths:
-    rows = problem.initial.draw(rng, 128 if len(noise) <= 16 else 64).repeat(SIBLINGS)
+    keys = random.stream(key)
+    rows = problem.initial.draw(next(keys), 128 if len(noise) <= 16 else 64).repeat(SIBLINGS)
     drift = sde.learned.without_idle_parts(in_training=True)
     drift, prior, costs = to_host((drift, sde.prior, problem.control.costs))
     starts = problem.initial.rows[rows], problem.initial.conditions_of(rows)
-    sizes, loop = (scalar(problem.order), problem.sigma, noise), log_densities.used_for("seconds")
-    logs, offsets, drifts = to_host(loop(drift, prior, costs, *sizes, *starts, grid, next_key(rng)))
+    sizes = (scalar(problem.order), problem.sigma, noise)
+    logs, offsets, drifts = to_host(
+        log_densities(drift, prior, costs, *sizes, *starts, grid, next(keys))
+    )
     ends = offsets[:, -1]
     z = (ends - ends.mean(0)) / (np.sqrt(ends.var(0).sum()) or 1.0)
     return _Paths(
@@ -149,14 +150,16 @@ def _own_paths(
 
 
 def _controlled_paths(
-    problem: Problem, drift: ControlledDrift, grid: HostTimes, rng: np.random.Generator
+    problem: Problem, drift: ControlledDrift, grid: HostTimes, key: PRNGKeyArray
 ) -> _Paths:
     """No line can close these in every direction, so more is left to the regression."""
-    rows = problem.initial.draw(rng, 384).repeat(SIBLINGS)
+    keys = random.stream(key)
+    rows = problem.initial.draw(next(keys), 384).repeat(SIBLINGS)
     drift, costs = to_host((drift.without_idle_parts(in_training=True), problem.control.costs))
     starts = problem.initial.rows[rows], problem.initial.conditions_of(rows)
-    loop = controlled_log_densities.used_for("seconds")
-    logs, paths, closing = to_host(loop(drift, costs, *starts, grid, next_key(rng)))
+    logs, paths, closing = to_host(
+        controlled_log_densities(drift, costs, *starts, grid, next(keys))
+    )
     places = np.nan_to_num(drift.diffusion.space.embedded(paths)).astype(np.float64)
     places = places[..., places[:, -1].std(0) > _LEAST_SPREAD * problem.sigma]
     basis, sizes, _ = np.linalg.svd(places[:, -1] - places[:, -1].mean(0), full_matrices=False)
@@ -168,10 +171,9 @@ def _controlled_paths(
     return _Paths(logs, places, np.hstack(features))
 
 
-def measure_gap(
-    problem: Problem, sde: GuidedSDE, simulator: Simulator, rng: np.random.Generator
-) -> Gap:
+def measure_gap(problem: Problem, sde: GuidedSDE, simulator: Simulator, key: PRNGKeyArray) -> Gap:
     """For a Markov SDE in standard coordinates, under costs that ignore the other particles."""
+    keys = random.stream(key)
     if sde.learned.closed_form is not None:  # A mixture of bridges is itself a bridge.
         return Gap(0.0, 0.0, 0.0)
     steps = max(simulator.steps_for(sde), _LEAST_STEPS)
@@ -180,9 +182,9 @@ def measure_gap(
     grid = grid[grid <= _LAST_TIME]
     with np.errstate(all="ignore"):
         if isinstance(sde.learned, ControlledDrift):
-            paths = _controlled_paths(problem, sde.learned, grid, rng)
+            paths = _controlled_paths(problem, sde.learned, grid, next(keys))
         else:
-            paths = _own_paths(problem, sde, simulator.sigma, grid, rng)
+            paths = _own_paths(problem, sde, simulator.sigma, grid, next(keys))
     logs, places, features, from_prior = paths
     if not np.isfinite(logs).all():
         return Gap(np.inf, np.inf, np.inf)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from .._arrays import random
 from .._arrays.types import HostPaths, HostPoints
 from .._problem import Problem
 from .._stats.classifier import BY_COLUMNS, BY_VALUES, CHANCE, LEAST_ROWS
@@ -136,7 +137,7 @@ def long_moves(trial: Trial) -> Iterator[Symptom]:
     ]
     ours, theirs = (
         np.linalg.norm(trial.problem.space.shortest(x - starts), axis=1).mean()
-        for x in (trial.simulator.ends(trial.sde, starts, trial.rng), ends)
+        for x in (trial.simulator.ends(trial.sde, starts, random.fold_in(trial.key, "moves")), ends)
     )
     # Routes that come back to their start still show how far one goes.
     reach = np.linalg.norm(routes.paths - routes.paths[:, :1], axis=2).mean()

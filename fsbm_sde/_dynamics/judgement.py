@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import eigh
 
+from .._arrays import random
 from .._arrays.types import HostPoints, as_float32
 from .._stats.distances import energy_distance, energy_noise, squared_distances
 from .._stats.paired import is_clearly_above
@@ -83,13 +84,13 @@ def _scores(
     learned: Learned, data: Observations, half: int, moved: np.ndarray
 ) -> Float[np.ndarray, "observations constants"]:
     """Each log-density's slope in each constant, given one half of each leg's first snapshot."""
-    stage, rng = learned.stage, np.random.default_rng(0)
+    stage, key = learned.stage, learned.stage.descent.key
     parameters, free = stage.fitted[:2]
-    batch = data.batch(data.mixtures(np.random.default_rng(half), half), None, rng)
+    batch = data.batch(data.mixtures(random.fold_in(key, half), half), None, key)
 
     def at(nudge: np.ndarray) -> np.ndarray:
         dynamics = parameters(free._replace(constants=as_float32(free.constants + nudge)))
-        return log_densities(stage.likelihood, dynamics, batch).clip(-1e30)
+        return log_densities(stage.likelihood, dynamics, batch, key).clip(-1e30)
 
     nudges = _NUDGE * np.eye(len(free.constants))[moved]
     return np.column_stack([(at(nudge) - at(-nudge)) / (2 * _NUDGE) for nudge in nudges])
@@ -135,7 +136,7 @@ class _Distances:
     data: Observations
 
     def _seen(self, x: HostPoints) -> HostPoints:
-        x = x[np.random.default_rng(0).permutation(len(x))[:_ROWS]]
+        x = random.spread_out(x, _ROWS)
         return self.data.space.embedded(x) / self._units
 
     @property
@@ -157,7 +158,9 @@ def _of_snapshots(learned: Learned, data: Observations) -> Iterator[Finding]:
     stage, distance, snapshots = learned.stage, _Distances(data), data.snapshots
     if (mixtures := stage.descent.mixtures) is None:
         return
-    predicted = next_snapshots(stage.likelihood, stage.fitted.dynamics, mixtures, _ROWS)
+    predicted = next_snapshots(
+        stage.likelihood, stage.fitted.dynamics, mixtures, _ROWS, stage.descent.key
+    )
     misses = np.array(
         [
             (distance(ours, y) - distance.floor(y)) / (distance.within(y) + 1e-12)
@@ -171,7 +174,8 @@ def _of_snapshots(learned: Learned, data: Observations) -> Iterator[Finding]:
         if stage.fitted.parameters.has_flexible_drift and not data.has_tracks:
             yield Finding(Fault.ONE_LEG)
         return
-    last, early = snapshots[-1], next_snapshots(stage.likelihood, learned.early, mixtures, _ROWS)
+    last = snapshots[-1]
+    early = next_snapshots(stage.likelihood, learned.early, mixtures, _ROWS, stage.descent.key)
     if distance(early[-2], last) > distance(snapshots[-2], last) - distance.floor(last):
         yield Finding(Fault.FAILED_FORECAST)
     elif distance(early[-1], predicted[-1]) > distance(last, predicted[-1]) / 2:
@@ -182,7 +186,7 @@ def _of_tracks(learned: Learned, data: Observations) -> Iterator[Finding]:
     stage = learned.stage
     if not data.has_tracks or stage.likelihood.paths:  # Its steps are then known to be no Gaussian.
         return
-    steps = data.batch(None, None, np.random.default_rng(0)).steps
+    steps = data.batch(None, None, stage.descent.key).steps
     assert steps is not None
     misses = standardised_misses(stage.likelihood, stage.fitted.dynamics, steps)
     shift = np.sum(misses.mean(0) ** 2 - _NOISE_ERRORS**2 * misses.var(0) / len(misses))

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from scipy.stats import kurtosistest
 
-from .._arrays.threads import in_background
+from .._arrays import random
+from .._arrays.threads import map_in_threads
 from .._arrays.types import Point, as_float32, scalar
 from .._reference.learned import FlexibleNoise, NetworkPrior
 from .._reference.noise import ConstantNoise
@@ -53,9 +55,9 @@ class Stage(NamedTuple):
         return self.fitted.parameters.mask(lambda name: not name.startswith(closed))
 
     def trained(
-        self, steps: int, rng: np.random.Generator, mask: Free | None = None, **how: bool
+        self, steps: int, key: PRNGKeyArray, mask: Free | None = None, **how: bool
     ) -> "Stage":
-        return self._replace(fitted=self.descent(self.fitted, mask or self.mask, steps, rng, **how))
+        return self._replace(fitted=self.descent(self.fitted, mask or self.mask, steps, key, **how))
 
     def under(self, **changes: Any) -> "Stage":
         """With these fields of the descent changed."""
@@ -110,7 +112,9 @@ def _converged(stage: Stage, blur: Point | None = None) -> Stage:
 
     def with_steps(steps: int) -> LogDensities:
         likelihood = dataclasses.replace(stage.likelihood, steps=steps)
-        found = log_densities(likelihood, stage.fitted.dynamics, stage.descent.left_out, blur)
+        found = log_densities(
+            likelihood, stage.fitted.dynamics, stage.descent.left_out, stage.descent.key, blur
+        )
         return found.clip(-1e30)
 
     steps, found = stage.likelihood.steps, with_steps(stage.likelihood.steps)
@@ -123,26 +127,25 @@ def _converged(stage: Stage, blur: Point | None = None) -> Stage:
     return stage.under(likelihood=dataclasses.replace(stage.likelihood, steps=steps))
 
 
-def _from_scratch(stage: Stage, rng: np.random.Generator) -> Stage:
+def _from_scratch(stage: Stage, key: PRNGKeyArray) -> Stage:
+    keys = random.stream(key)
     parameters = stage.fitted.parameters
     # Under the blur, the noise would only shrink to nothing.
     drift = parameters.mask(lambda name: name.startswith("prior"))
-    stage = stage.trained(_ANNEALING, rng, drift, anneals=True)
-    return stage.trained(_MAIN, rng, stops_early=parameters.has_flexible_drift)
+    stage = stage.trained(_ANNEALING, next(keys), drift, anneals=True)
+    return stage.trained(_MAIN, next(keys), stops_early=parameters.has_flexible_drift)
 
 
-def _with_enough_steps(stage: Stage, rng: np.random.Generator) -> Stage:
+def _with_enough_steps(stage: Stage, key: PRNGKeyArray) -> Stage:
     finer = _converged(stage)
-    return stage if finer.likelihood.steps == stage.likelihood.steps else finer.trained(_TRIAL, rng)
+    return stage if finer.likelihood.steps == stage.likelihood.steps else finer.trained(_TRIAL, key)
 
 
-def _with_sampled_bridges(stage: Stage, rng: np.random.Generator) -> Stage:
+def _with_sampled_bridges(stage: Stage, key: PRNGKeyArray) -> Stage:
     """Tried where the steps of the tracks have heavier or lighter tails than one Gaussian."""
-    steps, likelihood, dynamics = (
-        stage.descent.left_out.steps,
-        stage.likelihood,
-        stage.fitted.dynamics,
-    )
+    steps = stage.descent.left_out.steps
+    likelihood = stage.likelihood
+    dynamics = stage.fitted.dynamics
     if steps is None or len(steps.starts) < 20 or len(likelihood.units) > MOST_DIM_FOR_COVARIANCES:
         return stage
     noise = likelihood.noise(dynamics, jnp.asarray(steps.times[0]), jnp.asarray(steps.starts[0]))
@@ -153,35 +156,41 @@ def _with_sampled_bridges(stage: Stage, rng: np.random.Generator) -> Stage:
         return stage
     count = max(_EULER_STEPS, 2 * likelihood.steps)
     sampled = stage.under(likelihood=dataclasses.replace(likelihood, steps=count, paths=_PATHS))
-    return stage.unless_beaten_by(sampled.trained(_SAMPLED, rng))
+    return stage.unless_beaten_by(sampled.trained(_SAMPLED, key))
 
 
-def _with_richer_noise(stage: Stage, rng: np.random.Generator) -> Stage:
+def _with_richer_noise(stage: Stage, key: PRNGKeyArray) -> Stage:
     """The drift is held meanwhile, or its longer training would pass for the noise's gain."""
+    keys = random.stream(key)
+    if stage.closed:  # Or a better size alone would pass for it too.
+        sizes = stage.fitted.parameters.mask(lambda name: name.startswith("sigma.size"))
+        stage = stage.trained(_TRIAL, next(keys), sizes)
     for part in stage.closed:
         names = (f"sigma.{part}", "sigma.size")
         mask = stage.fitted.parameters.mask(lambda name, names=names: name.startswith(names))
         opened = stage._replace(closed=tuple(other for other in stage.closed if other != part))
-        stage = stage.unless_beaten_by(opened.trained(_TRIAL, rng, mask))
+        stage = stage.unless_beaten_by(opened.trained(_TRIAL, next(keys), mask))
     return stage
 
 
-def _with_time(stage: Stage, rng: np.random.Generator) -> Stage:
+def _with_time(stage: Stage, key: PRNGKeyArray) -> Stage:
+    keys = random.stream(key)
     parameters, (first, last) = stage.fitted.parameters, stage.descent.data.span
     prior = with_clock(parameters.fixed.prior, np.array([(first + last) / 2, 6 / (last - first)]))
     timed = dataclasses.replace(
         parameters, fixed=dataclasses.replace(parameters.fixed, prior=prior)
     )
     rival = stage._replace(fitted=stage.fitted._replace(parameters=timed), is_timed=True)
-    stage = stage.trained(_TRIAL, rng).unless_beaten_by(rival.trained(_TRIAL, rng))
-    return stage.trained(_MAIN, rng) if stage.is_timed else stage
+    stage = stage.trained(_TRIAL, next(keys)).unless_beaten_by(rival.trained(_TRIAL, next(keys)))
+    return stage.trained(_MAIN, next(keys)) if stage.is_timed else stage
 
 
-def _finished(stage: Stage, data: Observations, rng: np.random.Generator) -> Stage:
+def _finished(stage: Stage, data: Observations, key: PRNGKeyArray) -> Stage:
     """A few constants end on all the data. A network needs the rest to know when to stop."""
+    keys = random.stream(key)
     if any(np.any(each) for each in stage.mask.weights):
-        return stage.trained(_TRIAL, rng)
-    whole = stage.under(data=data).trained(_TRIAL, rng, stops_early=False)
+        return stage.trained(_TRIAL, next(keys))
+    whole = stage.under(data=data).trained(_TRIAL, next(keys), stops_early=False)
     return stage._replace(fitted=whole.fitted._replace(left_out=stage.fitted.left_out))
 
 
@@ -193,35 +202,46 @@ def _without_drift(descent: Descent) -> LogDensities:
         for share in 1.25 ** np.arange(-12, 5)
         for width in ((-4, -2, 0, 2) if descent.mixtures else (0,))
     )
-    return max((log_densities(likelihood, each, descent.left_out) for each in rivals), key=np.sum)
+    return max(
+        (log_densities(likelihood, each, descent.left_out, descent.key) for each in rivals),
+        key=np.sum,
+    )
 
 
-def learn(data: Observations, guess: Guess, rng: np.random.Generator) -> Learned:
-    (training, left_out), mixtures = data.split(rng), data.mixtures(rng)
-    likelihood, parameters, free = first_parameters(data, guess, rng)
+def learn(data: Observations, guess: Guess, key: PRNGKeyArray) -> Learned:
+    keys = random.stream(key)
+    (training, left_out), mixtures = data.split(next(keys)), data.mixtures(next(keys))
+    likelihood, parameters, free = first_parameters(data, guess, next(keys))
     blur, sigma = as_float32(data.typical_moves()[0]), parameters(free).sigma
-    descent = Descent(likelihood, training, mixtures, left_out.batch(mixtures, None, rng), blur)
+    descent = Descent(
+        likelihood, training, mixtures, left_out.batch(mixtures, None, next(keys)), blur, next(keys)
+    )
     closed = [p for p in _NOISE_PARTS if guess.has_flexible_noise and getattr(sigma, p) is not None]
     first = _converged(Stage(descent, descent.scored(parameters, free), tuple(closed)), blur)
     if not np.isfinite(
-        log_densities(first.likelihood, parameters(free), descent.left_out, blur)
+        log_densities(first.likelihood, parameters(free), descent.left_out, descent.key, blur)
     ).all():
         raise ValueError(
             "At the values that you gave, the prior or the noise is not finite near the data. "
             "Check its formula there, and begin from milder values."
         )
-    rng, other = rng.spawn(2)
 
-    def rivals() -> tuple[LogDensities, Dynamics | None]:
+    def own(key: PRNGKeyArray) -> Stage:
+        keys = random.stream(key)
+        stage = _with_enough_steps(_from_scratch(first, next(keys)), next(keys))
+        stage = _with_richer_noise(_with_sampled_bridges(stage, next(keys)), next(keys))
+        if guess.prior is None and data.has_tracks:
+            stage = _with_time(stage, next(keys))
+        return _finished(stage, data, next(keys))
+
+    def rivals(key: PRNGKeyArray) -> tuple[LogDensities, Dynamics | None]:
         if not parameters.has_flexible_drift or len(data.snapshots) < 3:
             return _without_drift(descent), None
-        before = left_out.before_last_leg().batch(mixtures, None, other)
+        before = left_out.before_last_leg().batch(mixtures, None, random.fold_in(key, "left out"))
         shorter = first.under(data=training.before_last_leg(), left_out=before)
-        return _without_drift(descent), _from_scratch(shorter, other).fitted.dynamics
+        return _without_drift(descent), _from_scratch(shorter, key).fitted.dynamics
 
-    with in_background(rivals) as found_rivals:
-        stage = _with_enough_steps(_from_scratch(first, rng), rng)
-        stage = _with_richer_noise(_with_sampled_bridges(stage, rng), rng)
-        if guess.prior is None and data.has_tracks:
-            stage = _with_time(stage, rng)
-        return Learned(_finished(stage, data, rng), free, *found_rivals())
+    stage, others = map_in_threads(
+        lambda job: job[0](job[1]), list(zip((own, rivals), keys, strict=False))
+    )
+    return Learned(stage, free, *others)

@@ -129,10 +129,8 @@ class Likelihood(eqx.Module):
             steps = Steps(starts, ends, times, lengths)
         keys = jr.split(key, 3)
         some = jr.randint(keys[0], (_PROBES,), 0, len(steps.starts))
-        steps, shares = (
-            jax.tree.map(lambda a: a[some], steps),
-            jr.uniform(keys[1], (_PROBES, 1), "f"),
-        )
+        steps = jax.tree.map(lambda a: a[some], steps)
+        shares = jr.uniform(keys[1], (_PROBES, 1), "f")
         x = steps.starts + shares * self.space.shortest(steps.ends - steps.starts)
 
         def square(t: Time, x: Point, length: Scalar, signs: Point) -> Scalar:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from .._arrays.random import even_draws
+from .._arrays import random
 from .._arrays.types import AnyArray, HostPoints, HostTimes, Indices, as_float32
 from .._data.tracks import Sightings
 from .._reference.space import StateSpace
@@ -112,11 +112,14 @@ class Observations:
         times = np.r_[self.times, self.steps.times, self.steps.times + self.steps.lengths]
         return float(times.min()), float(times.max())
 
-    def split(self, rng: np.random.Generator) -> tuple["Observations", "Observations"]:
+    def split(self, key: PRNGKeyArray) -> tuple["Observations", "Observations"]:
         """Those to learn from, and those left out."""
+        keys = random.stream(key)
 
         def is_left_out(rows: Indices) -> Bool[np.ndarray, " rows"]:
-            return rng.permutation(len(rows)) < min(round(_LEFT_OUT * len(rows)), _MOST_ROWS)
+            return random.permutation(next(keys), len(rows)) < min(
+                round(_LEFT_OUT * len(rows)), _MOST_ROWS
+            )
 
         everything = [self.step_rows, *self.rows]
         masks = list(map(is_left_out, everything))
@@ -154,18 +157,19 @@ class Observations:
         pairs = zip(self.snapshots, centres, strict=True)
         return centres, [space.shortest(x - centre) for x, centre in pairs]
 
-    def mixtures(self, rng: np.random.Generator, half: int | None = None) -> Mixtures | None:
+    def mixtures(self, key: PRNGKeyArray, half: int | None = None) -> Mixtures | None:
         """Of all rows, or of one of two halves. The last one begins a leg that nobody has seen."""
+        keys = random.stream(key)
         if not self.snapshots:
             return None
         fewest = min(map(len, self.snapshots))
         count = max(_COMPONENTS // len(self.rows), _LEAST_COMPONENTS)
         count, found = max(min(count, fewest // _ROWS_A_COMPONENT), 1), []
         for centre, offsets in zip(*self._centred(), strict=True):
-            order = np.random.default_rng(0).permutation(len(offsets))
+            order = random.spread_out(np.arange(len(offsets)), len(offsets))
             y = offsets[order if half is None else np.array_split(order, 2)[half]] / self.units
             y = y[:_MOST_ROWS] if len(y) else offsets / self.units
-            labels, mean = kmeans_labels(y, count, rng), y.mean(0)
+            labels, mean = kmeans_labels(y, count, next(keys)), y.mean(0)
             members = [y[labels == k] for k in range(count)]
             weights = np.array([len(each) for each in members]) / len(y) + 1e-30
             members = [each if len(each) else y[:1] for each in members]
@@ -176,8 +180,9 @@ class Observations:
         fields = (*zip(*found, strict=True), self.times, np.append(lengths, lengths[-1]))
         return Mixtures(*map(as_float32, fields))
 
-    def batch(self, mixtures: Mixtures | None, size: int | None, rng: np.random.Generator) -> Batch:
+    def batch(self, mixtures: Mixtures | None, size: int | None, key: PRNGKeyArray) -> Batch:
         """About `size` of each kind, or else all up to a limit. Weights sum to about one."""
+        keys = random.stream(key)
 
         def drawn(rows: Indices, count: int) -> tuple[Indices, np.ndarray]:
             if not len(rows):
@@ -185,8 +190,8 @@ class Observations:
             used = count if size else min(count, len(rows))
             weights = (np.arange(count) < used) * len(rows) / used / self.count
             if len(rows) > 4 * count:
-                return rows[rng.choice(len(rows), count, replace=False)], weights
-            return rows[even_draws(rng, len(rows), count)], weights
+                return random.subset(next(keys), rows, count), weights
+            return rows[random.even_draws(next(keys), len(rows), count)], weights
 
         steps, ends, weights = None, None, []
         if self.has_tracks:

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._arrays.compilation import HotLoop
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.types import AnyArray, HostPoints, HostTimes, Scalar, as_float32
 from .likelihood import Dynamics, Likelihood
 
@@ -32,7 +33,7 @@ def _named_leaves(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path).removeprefix("."): leaf for path, leaf in leaves}
 
 
-@HotLoop
+@compiled
 def _sensitivities(
     likelihood: Likelihood,
     learned: Dynamics,
@@ -62,17 +63,17 @@ def measured_scales(
     x: HostPoints,
     span: tuple[float, float],
     speeds: Float[np.ndarray, " dim"],
+    key: PRNGKeyArray,
 ) -> Dynamics:
     """For each entry, its own size; or the change that would matter, if that is larger.
 
     A value near zero says nothing of its scale: it may be a logarithm, or a guess of no effect.
     """
-    rng = np.random.default_rng(0)
-    x, ts = x[rng.integers(len(x), size=_ROWS)], as_float32(rng.uniform(*span, _ROWS))
-    signs = as_float32(rng.choice([-1, 1], (_PROBES, 2, *x.shape)))
-    slopes = _sensitivities.used_for("moment")(
-        likelihood, learned, fixed, x, ts, as_float32(speeds), signs
-    )
+    keys = random.stream(key)
+    x = x[random.integers(next(keys), len(x), _ROWS)]
+    ts = as_float32(np.linspace(*span, _ROWS))
+    signs = random.signs(next(keys), (_PROBES, 2, *x.shape))
+    slopes = _sensitivities(likelihood, learned, fixed, x, ts, as_float32(speeds), signs)
 
     def scale(value: np.ndarray, slope: np.ndarray) -> np.ndarray:
         size, slope = np.abs(value), np.nan_to_num(slope)

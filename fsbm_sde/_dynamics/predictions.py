@@ -3,16 +3,17 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from .._arrays.compilation import HotLoop
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.devices import to_host
 from .._arrays.types import HostPoints
 from .likelihood import Dynamics, Likelihood
 from .observations import Mixtures, Steps
 
-_after_steps = HotLoop(Likelihood.after_steps, "moment")
-_after_legs = HotLoop(Likelihood.after_legs, "moment")
+_after_steps = compiled(Likelihood.after_steps)
+_after_legs = compiled(Likelihood.after_legs)
 
 
 def _with_any_steps(likelihood: Likelihood) -> Likelihood:
@@ -28,14 +29,15 @@ def standardised_misses(likelihood: Likelihood, dynamics: Dynamics, steps: Steps
 
 
 def next_snapshots(
-    likelihood: Likelihood, dynamics: Dynamics, mixtures: Mixtures, rows: int
+    likelihood: Likelihood, dynamics: Dynamics, mixtures: Mixtures, rows: int, key: PRNGKeyArray
 ) -> Float[np.ndarray, "snapshots rows dim"]:
     """Where each snapshot is one leg later. Rivals get the same luck."""
     means, covariances = to_host(_after_legs(_with_any_steps(likelihood), dynamics, mixtures))
-    rng, found = np.random.default_rng(0), []
+    keys, found = random.stream(key), []
     for leg, logs in enumerate(mixtures.log_weights):
-        k = np.cumsum(np.exp(logs))[:-1].searchsorted((np.arange(rows) + 0.5) / rows)
-        kicks, spreads = rng.standard_normal(means[leg, k].shape), np.nan_to_num(covariances[leg])
+        k = random.resampled(next(keys), np.exp(logs), rows)
+        kicks = random.normal(next(keys), means[leg, k].shape)
+        spreads = np.nan_to_num(covariances[leg])
         if spreads.ndim == 2:
             kicks *= np.sqrt(spreads[k])
         else:

@@ -5,20 +5,22 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.linalg import block_diag
 
-from .._arrays.compilation import exact_products
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.types import HostPoints, HostTimes, Indices, as_float32, scalar
 from .._data.tracks import Sightings
 from .._reference.learned import CorrectedPrior, KernelPrior
 from .._reference.priors import AbstractPrior, Brownian
 from .._reference.space import StateSpace
-from .._stats.distances import kmeans_seeds
+from .._stats.distances import kmeans_seeds, squared_distances
 from .._stats.paired import is_clearly_above
+from .._stats.ridge import Ridge, nystrom
 from .observations import MOST_DIM_FOR_COVARIANCES, Steps
 
 FOLDS = 8
@@ -30,8 +32,7 @@ _LEAST_NOISE = 0.01  # Of the moves.
 Weights = Float[np.ndarray, "folds features dim"]
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _drifts(prior: AbstractPrior, t: HostTimes, x: HostPoints) -> Float[Array, "n dim"]:
     return jax.vmap(lambda t, x: jnp.asarray(prior(t, x), jnp.float32))(t, x)
 
@@ -89,17 +90,20 @@ class TrackRegression:
     tracks: Indices
     space: StateSpace
     substeps: int
+    key: PRNGKeyArray
 
     @classmethod
-    def of(cls, seen: Sightings, space: StateSpace, longest: float) -> "TrackRegression":
+    def of(
+        cls, seen: Sightings, space: StateSpace, longest: float, key: PRNGKeyArray
+    ) -> "TrackRegression":
         """`longest` is the longest step that the prior allows."""
         steps, tracks = Steps.of(seen), seen.tracks[1:][np.diff(seen.tracks) == 0]
-        kept = np.sort(np.random.default_rng(0).permutation(len(tracks))[:_MOST_STEPS])
+        kept = np.sort(random.permutation(key, len(tracks))[:_MOST_STEPS])
         steps = jax.tree.map(lambda values: values[kept].astype(np.float64), steps)
         if len(np.unique(tracks)) < 3:  # Stretches of them must then be left out instead.
             tracks = np.arange(len(tracks)) * FOLDS // len(tracks)
         substeps = int(np.clip(np.ceil(steps.lengths.max() / 2 / longest), 1, 256))
-        return cls(steps, tracks[kept], space, substeps)
+        return cls(steps, tracks[kept], space, substeps, random.fold_in(key, 0))
 
     @property
     def folds(self) -> Indices:
@@ -144,8 +148,8 @@ class TrackRegression:
         spreads = seen.std(0) * np.sqrt(dim + is_timed)
         rates = np.divide(1, spreads, out=np.zeros(len(spreads)), where=spreads > 0)
         rates[-1] *= is_timed
-        u, rng = (seen - seen.mean(0)) * rates, np.random.default_rng(0)
-        centres = u[kmeans_seeds(u, min(_CENTRES, len(u)), first=0, trials=2, rng=rng)]
+        u = (seen - seen.mean(0)) * rates
+        centres = u[kmeans_seeds(u, min(_CENTRES, len(u)), first=0, trials=2, key=self.key)]
         span, none = np.array([t.min(), t.max()]), np.zeros((0, dim))
         for width in _WIDTHS:
             yield KernelPrior(self.space, seen.mean(0), rates / width, span, centres / width, none)
@@ -154,23 +158,16 @@ class TrackRegression:
         self, kernel: KernelPrior, t: HostTimes, x: HostPoints, velocities: HostPoints
     ) -> tuple[float, Weights]:
         """The left-out error, and the weights without each fold; the last are those of all."""
-        inputs = kernel.centres.shape[1] + 1
-        among = np.exp(-np.sum((kernel.centres[:, None] - kernel.centres) ** 2, axis=2) / 2)
-        nystrom = np.eye(inputs + len(among))
-        nystrom[inputs:, inputs:] = np.linalg.inv(
-            np.linalg.cholesky(among + 1e-5 * np.eye(len(among)))
-        ).T
+        among = np.exp(-squared_distances(kernel.centres, kernel.centres) / 2)
+        whitening = block_diag(np.eye(kernel.centres.shape[1] + 1), nystrom(among, 1e-5))
         roots = np.sqrt(self.steps.lengths / self.steps.lengths.mean())[:, None]
-        features, y = roots * kernel.features(t, x) @ nystrom, roots * velocities
-        parts = [(features[self.folds == k], y[self.folds == k]) for k in range(FOLDS)]
-        gram, products, solutions, errors = features.T @ features, features.T @ y, [], 0
-        for out, truth in [*parts, (features[:0], y[:0])]:
-            values, axes = np.linalg.eigh(gram - out.T @ out)
-            shrunk = axes.T @ (products - out.T @ truth) / (values + _RIDGES[:, None])[..., None]
-            solutions.append(axes @ shrunk)
-            errors = errors + np.sum((out @ solutions[-1] - truth) ** 2, axis=1)
+        features, y = roots * kernel.features(t, x) @ whitening, roots * velocities
+        solutions, errors = [], 0
+        for out in (self.folds == fold for fold in range(FOLDS + 1)):
+            solutions.append(Ridge(features[~out], _RIDGES).weights(y[~out]))
+            errors = errors + np.sum((features[out] @ solutions[-1] - y[out]) ** 2, axis=1)
         best, columns = np.argmin(errors, axis=0), np.arange(y.shape[1])
-        weights = np.array([nystrom @ each[best, :, columns].T for each in solutions])
+        weights = np.array([whitening @ each[best, :, columns].T for each in solutions])
         return float(np.sum(np.min(errors, axis=0) / self.units**2)), weights
 
     def _corrected(self, prior: AbstractPrior, is_timed: bool) -> Regressed:

@@ -7,7 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.types import Point, as_float32, scalar
 from .._reference.diffusion_priors import own_noise
 from .._reference.learned import FlexibleNoise, NetworkPrior, Perceptron
@@ -47,14 +49,14 @@ def _width(dim: int) -> int:
     return 32 if dim <= 4 else 64
 
 
-def _flexible_prior(data: Observations, speeds: Point, rng: np.random.Generator) -> NetworkPrior:
-    network = Perceptron.near(data.places, data.space, (_width(len(speeds)),) * 2, rng)
+def _flexible_prior(data: Observations, speeds: Point, key: PRNGKeyArray) -> NetworkPrior:
+    network = Perceptron.near(data.places, data.space, (_width(len(speeds)),) * 2, key)
     prior = NetworkPrior(network, as_float32(speeds))
     # A clock that stands still, so that starting it needs no new compilation.
     return with_clock(prior, np.zeros(2)) if data.has_tracks else prior
 
 
-def _flexible_noise(data: Observations, size: Point, rng: np.random.Generator) -> FlexibleNoise:
+def _flexible_noise(data: Observations, size: Point, key: PRNGKeyArray) -> FlexibleNoise:
     """Only tracks can tell a correlated noise, or one of any shape, from the drift."""
     x, dim = data.places, len(size)
     usual = np.where((x.min(0) > 0) & (data.space.periods == 0), np.median(x, axis=0), 0)
@@ -64,7 +66,7 @@ def _flexible_noise(data: Observations, size: Point, rng: np.random.Generator) -
         np.zeros(dim, np.float32) if usual.any() else None,
         as_float32(usual),
         np.zeros(dim * (dim - 1) // 2, np.float32) if may_mix else None,
-        Perceptron.near(x, data.space, (_width(dim) // 2,), rng) if data.has_tracks else None,
+        Perceptron.near(x, data.space, (_width(dim) // 2,), key) if data.has_tracks else None,
     )
 
 
@@ -114,13 +116,14 @@ def _floors(first: Dynamics, data: Observations, box: np.ndarray) -> np.ndarray:
 
 
 def first_parameters(
-    data: Observations, guess: Guess, rng: np.random.Generator
+    data: Observations, guess: Guess, key: PRNGKeyArray
 ) -> tuple[Likelihood, Parameters, Free]:
+    keys = random.stream(key)
     moves, length = data.typical_moves()
     speeds, noise = moves / length, _FIRST_NOISE * moves / length**0.5
     first = Dynamics(
-        _flexible_prior(data, speeds, rng) if guess.prior is None else guess.prior,
-        _flexible_noise(data, noise, rng) if guess.has_flexible_noise else guess.sigma,
+        _flexible_prior(data, speeds, next(keys)) if guess.prior is None else guess.prior,
+        _flexible_noise(data, noise, next(keys)) if guess.has_flexible_noise else guess.sigma,
         scalar(-1),
     )
     likelihood = _first_likelihood(data, guess.lows, first)
@@ -128,7 +131,9 @@ def first_parameters(
     learned, fixed = eqx.partition(first, spec)
     scales = plain = jax.tree.map(lambda values: np.full(np.shape(values), _LINEAR), learned)
     if guess.prior is not None or not guess.has_flexible_noise:
-        scales = measured_scales(likelihood, learned, fixed, data.places, data.span, speeds)
+        scales = measured_scales(
+            likelihood, learned, fixed, data.places, data.span, speeds, next(keys)
+        )
     sigma: Any = scales.sigma
     if guess.has_flexible_noise:
         sigma = dataclasses.replace(plain.sigma, size=noise / 100)

@@ -1,72 +1,41 @@
-"""Digests of the user's data, options and code, by which a checkpoint knows its own fit."""
+"""What a checkpoint knows its own fit by: digests of the data, and the outputs of the code."""
 
+import dataclasses
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.random as jr
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._arrays import storage
-from .._arrays.compilation import without_exact_products
-from .._arrays.devices import training_settings
+from .._arrays import random, storage
 from .._arrays.labels import Table
-from .._arrays.types import scalar
+from .._arrays.tracing import as_of_now
+from .._arrays.types import HostPoints, Point, Scalar, Time, as_float32, scalar
 from .._coupling.entropic import EntropicCoupling
 from .._data.keypoints import Keypoints
 from .._defaults.dataset import Dataset
 from .._defaults.options import Request
-from .._defaults.units import Standardisation
-from .._matching.optimiser import first_update
-from .._model.user_code import array_leaves
-from .._objective.lagrangian import ControlProblem, Lagrangian, example_point
-from .._reference.coordinates import Periodic
-from .._reference.population import live_drift
-from .._reference.priors import Brownian, as_prior
-from .._sde.networks import build_network
+from .._matching.optimiser import trial_run
+from .._model.model import Model
+from .._model.user_code import OwnPart, array_leaves
+from .._objective.costs import Crowd
+from .._objective.lagrangian import ControlProblem, Lagrangian, PathPoint, example_point
+from .._reference.linearity import probes
+from .._reference.priors import Brownian
+from .._sde.drift import Network
+from .._stats.distances import spread
 
-OBJECTIVE_OPTIONS = {"guidance", "costs", "objective"}
-# These have no plain value among a fit's settings.
-_SWITCHES = ("trust_pairs", "closed_form", "allow_hold")
+_PROBES = 128
 
 
 def digest(*trees: Any) -> str:
-    """Of the trees' arrays, classes and plain values. Functions count by `behaviour` instead."""
+    """Of the trees' arrays and plain values."""
     text = re.sub(r" at 0x\w+", "", str(jax.tree.structure(trees)))
     text += repr([leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, str | int | float)])
     return storage.digest(text, {str(i): leaf for i, leaf in enumerate(array_leaves(trees))})
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    """The arrays that a program closes over. Newer JAX leaves large ones out of its text."""
-    yield from getattr(jaxpr, "consts", ())
-    for equation in jaxpr.eqns:
-        yield from (np.asarray(v.val) for v in equation.invars if np.ndim(getattr(v, "val", 0)))
-        for parameter in jax.tree.leaves(equation.params):
-            if hasattr(parameter, "eqns"):
-                yield from _constants(parameter)
-
-
-def program(function: Any, *arguments: Any) -> tuple[list[Any], str]:
-    """The arrays that a function closes over, and what it computes, without any names."""
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    with training_settings(), without_exact_products():
-        traced = jax.jit(lambda arrays: function(*eqx.combine(arrays, rest))).trace(arrays)
-        # Lowered for one platform, so that a fit can move between a CPU and a GPU.
-        text = traced.lower(lowering_platforms=("cpu",)).as_text()
-    return list(_constants(traced.jaxpr)), re.sub(r'@(?:"[^"]*"|[\w.$-]+)', "@", text)
-
-
-def behaviour(function: Any, part: Any, *inputs: Any) -> str:
-    """Of a part's arrays and of what is computed with it, whatever its classes are called."""
-    return digest(array_leaves(part), *program(function, part, *inputs))
-
-
-def call(function: Any, *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 def _plain(values: Keypoints | Table | None) -> Any:
@@ -76,7 +45,11 @@ def _plain(values: Keypoints | Table | None) -> Any:
     return values and ([c.tolist() if c.dtype == object else c for c in values.columns], values[1])
 
 
-def data_fingerprints(data: Dataset, key: PRNGKeyArray) -> dict[str, str]:
+def data_fingerprints(data: Dataset, request: Request, key: PRNGKeyArray) -> dict[str, str]:
+    fields = [leaf for leaf in jax.tree.leaves(request.coupling) if not callable(leaf)]
+    earlier = isinstance(model := request.warm_start, Model) and array_leaves(
+        model._sde("forward").learned.network
+    )
     return {
         "source": digest(data.samples[0]),
         "target": digest(data.samples[1]),
@@ -85,53 +58,46 @@ def data_fingerprints(data: Dataset, key: PRNGKeyArray) -> dict[str, str]:
         "held_out": digest(_plain(data.held_out)),
         "weights": digest(data.weights),
         "conditions": digest(data.conditions and list(map(_plain, data.conditions.tables))),
+        "periods": digest(data.angles and data.angles.periods),
+        "coupling": digest(type(request.coupling).__name__, fields),
+        "warm_start": digest(earlier),
         "key": digest(key),
     }
 
 
-def _objective(request: Request, dim: int) -> str:
-    guidance = None if request.guidance == "none" else request.guidance
-    objective = request.objective or Lagrangian(guidance, request.given.get("costs", ()))
-    routes = Keypoints.from_paths(np.zeros((max(objective.neighbours, 1), 2, dim)))
-    point = example_point(ControlProblem(objective, Brownian(), routes, scalar(1)), dim)
-    return behaviour(call, objective, point)
+def places_on_the_way(data: Dataset, key: PRNGKeyArray) -> HostPoints:
+    """Where the user's code is tried. Sides of different width have none."""
+    source, target = data.samples
+    target = target if target.shape[1] == source.shape[1] else source
+    return probes(source, target, spread(source, target) / 2, _PROBES, random.fold_in(key, "code"))
 
 
-def _coupling(coupling: Any, dim: int) -> str:
-    """A coupling runs on the host, and so counts by its class and fields, and by any `cost`."""
-    x, cost = np.zeros(dim, np.float32), getattr(coupling, "cost", None)
-    is_traceable = type(coupling) is EntropicCoupling and cost is not None
-    return digest(coupling, behaviour(call, cost, x, x) if is_traceable else None)
+def _objective_at(parts: tuple[Any, PathPoint], t: Time, x: Point) -> Scalar:
+    objective, point = parts
+    return objective(dataclasses.replace(point, t=t, x=x, drift=x[::-1], control=jnp.sin(x)))
 
 
-def noise_fingerprints(units: Standardisation) -> dict[str, str]:
-    """Of a noise that is more than a size for each column, and of any periods."""
-    found, x = {}, np.zeros(len(units.lengths), np.float32)
-    if units.noise is not None:
-        found["sigma"] = behaviour(call, units.noise, scalar(0.5), x)
-    if isinstance(units.coordinates, Periodic):
-        found["periods"] = digest(units.coordinates.periods)
-    return found
+def _cost_at(cost: Any, t: Time, x: Point) -> Scalar:
+    return cost(x, t * x[::-1])
 
 
-def option_fingerprints(
-    request: Request, dim: int, input_size: int, output_size: int | None = None
-) -> dict[str, str]:
-    """Of the code and the switches that the user passed. They must have been checked."""
-    t = scalar(0.5)
-    found = {name: repr(bool(request.given[name])) for name in _SWITCHES if name in request.given}
-    with training_settings():
-        network = build_network(request.network, input_size, output_size or dim, jr.key(0))
-    if type(prior := as_prior(request.prior)) is not Brownian:
-        found["prior"] = behaviour(live_drift, prior, t, np.zeros((1, dim), np.float32))
-    if OBJECTIVE_OPTIONS & request.given.keys():
-        found["objective"] = _objective(request, dim)
-    if request.coupling is not None:
-        found["coupling"] = _coupling(request.coupling, dim)
-    if request.network is not None:
-        found["network"] = behaviour(call, network, t, np.zeros(input_size, np.float32))
-    if request.warm_start is not None:
-        found["warm_start"] = digest(array_leaves(request.warm_start.forward.learned.network))
+def code_fingerprints(request: Request, network: Network, x: HostPoints) -> dict[str, OwnPart]:
+    """Of the code that no model holds. It must have been checked."""
+    found, guidance = {}, None if request.guidance == "none" else request.guidance
+    if guidance or request.costs or request.objective:
+        objective = request.objective or Lagrangian(guidance, request.given.get("costs", ()))
+        ends = np.resize(x, (max(objective.neighbours, 1), 2, x.shape[1]))
+        problem = ControlProblem(
+            objective, Brownian(), Keypoints(ends, as_float32([0, 1]), True), scalar(1)
+        )
+        point = example_point(problem, x.shape[1])
+        point = dataclasses.replace(
+            point, crowd=Crowd(x[0], jnp.asarray(x[:4]), jnp.ones_like(x[:4]))
+        )
+        found["objective"] = OwnPart.of((objective, point), x, _objective_at)
+    if type(request.coupling) is EntropicCoupling and (cost := request.coupling.cost):
+        found["coupling"] = OwnPart.of(as_of_now(cost, _cost_at, scalar(0), x[0]), x, _cost_at)
     if request.optimiser is not None:
-        found["optimiser"] = behaviour(*first_update(request.optimiser, network))
+        moves = np.asarray(eqx.filter_jit(trial_run)(request.optimiser, network))
+        found["optimiser"] = OwnPart("optimiser", (), moves)
     return found

@@ -14,15 +14,15 @@ from tqdm.auto import tqdm
 from .._arrays.checks import warn
 from .._arrays.devices import check_hosts_agree, map_in_order
 from .._arrays.storage import FilePath
-from .._arrays.threads import cores, default_platform, in_background, one_blas_thread
+from .._arrays.threads import THREADS
 from .._arrays.types import Data, Sampler
 from .._data.keypoints import Keypoints
 from .._defaults.options import Options, Request
-from .._diagnostics.history import History, Round
+from .._diagnostics.history import History
 from .._model.model import Model
 from .._model.snapshots import SnapshotModel
 from .checkpoint import Checkpoint
-from .rounds import State, check, run_round, step
+from .rounds import State, check, step
 
 
 class FitWarning(UserWarning):
@@ -69,34 +69,21 @@ def _device_label(mesh: Mesh | None) -> str:
 
 
 def _check_hosts(state: State) -> None:
-    plan = state._plan
+    plan, control = state._plan, state._plan.problem.control
+    sides = plan.problem.initial, plan.problem.terminal
     check_hosts_agree(
         plan.mesh,
-        "Give each the whole data, the same key, and a checkpoint path that all can read.",
-        key=plan.seed,
+        "Give each the whole data, the same key and options, and a checkpoint that all can read.",
+        key=plan.key,
         source=plan.problem.initial.rows,
         target=plan.problem.terminal.rows,
+        keypoints=control.keypoints,
+        weights=[side.weights for side in sides],
+        conditions=[side.conditions for side in sides],
+        prior=(control.prior, plan.units.noise),
+        options=(repr(state.history.settings), control.objective, plan.network),
         checkpoint=len(state.history.rounds),
     )
-
-
-@contextlib.contextmanager
-def _working_ahead(states: list[State]) -> Iterator[Callable[[State], tuple[State, Round]]]:
-    """Yields `step`. A spare core starts on the backward round, if that needs no forward one."""
-    first, plan = states[0], states[0]._plan
-    has_spare_core = len(states) == 1 and plan.mesh is None and default_platform() == "cpu"
-    if first.history.rounds or not (plan.fitting.are_independent and has_spare_core):
-        yield step
-        return
-    with one_blas_thread(), in_background(lambda: run_round(first, 1)) as backward:
-
-        def take(state: State) -> tuple[State, Round]:
-            if len(state.history.rounds) != 1:
-                return step(state)
-            sde, record = backward()
-            return state._after(sde, record), record
-
-        yield take
 
 
 def run_rounds(states: list[State], save: Callable[[], None], progress: bool) -> None:
@@ -107,13 +94,13 @@ def run_rounds(states: list[State], save: Callable[[], None], progress: bool) ->
     done = sum(len(state.history.rounds) for state in states)
     label = f"Fitting on {_device_label(mesh)}" if progress else None
     bar = tqdm(desc=label, total=total, initial=done, unit="round", disable=not progress)
-    with bar, _working_ahead(states) as take:
+    with bar:
         while waiting := [
             k for k, s in enumerate(states) if not s._plan.fitting.is_done(s.history.rounds)
         ]:
-            now = sorted(waiting, key=lambda k: len(states[k].history.rounds))[: cores()]
+            now = sorted(waiting, key=lambda k: len(states[k].history.rounds))[:THREADS]
             for k, (state, record) in zip(
-                now, map_in_order(take, [states[k] for k in now], mesh), strict=True
+                now, map_in_order(step, [states[k] for k in now], mesh), strict=True
             ):
                 states[k] = state
                 bar.set_postfix(distance=f"{record.distance:.2g}", refresh=False)

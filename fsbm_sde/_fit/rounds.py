@@ -8,16 +8,16 @@ from typing import Unpack
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_key
 from .._arrays.columns import are_names
 from .._arrays.devices import map_in_order, training_settings
-from .._arrays.random import host_rng
 from .._arrays.types import DIRECTIONS, Data, Direction, Sampler
 from .._data.keypoints import Keypoints
 from .._data.routes import COPYING_FADES, SCORED_TIMES, at_scored_times, copies, path_energies
 from .._defaults.dataset import Dataset, read_dataset
 from .._defaults.options import Choices, Options, Request
-from .._defaults.plan import CHECK_STREAM, Plan, choose
+from .._defaults.plan import Plan, choose
 from .._diagnostics.arrival import Trial, measure_arrival
 from .._diagnostics.findings import Sign, Symptom, diagnose
 from .._diagnostics.gap import measure_gap
@@ -70,11 +70,9 @@ class State:
         return State(model, history, self._plan)
 
 
-def first_state(
-    data: Dataset, choices: Choices, rng: np.random.Generator, series_rows: int | None = None
-) -> State:
+def first_state(data: Dataset, choices: Choices, series_rows: int | None = None) -> State:
     with training_settings():
-        plan, model, history = choose(data, choices, rng, series_rows)
+        plan, model, history = choose(data, choices, series_rows)
     return State(model, history, plan)
 
 
@@ -90,16 +88,16 @@ def init(
 
     Arguments are as for `fit`. The result depends on them alone.
     """
-    request, rng = Request.of(options), host_rng(as_key(key))
-    return first_state(read_dataset(source, target, keypoints, request, rng), Choices(request), rng)
+    data, request = read_dataset(source, target, keypoints, Request.of(options), key := as_key(key))
+    return first_state(data, Choices(request, key))
 
 
 def run_round(state: State, index: int) -> tuple[GuidedSDE, Round]:
     """The round of this number. Its SDE and its scores are in the user's units."""
-    plan, rng = state._plan, state._plan.rng(index)
+    plan, keys = state._plan, random.stream(random.fold_in(state._plan.key, index))
     with training_settings():
-        sde, record = plan.fitting.step(plan.problem, state._sdes(), index, rng)
-        record = dataclasses.replace(record, **_held_out_scores(plan, sde, rng))
+        sde, record = plan.fitting.step(plan.problem, state._sdes(), index, next(keys))
+        record = dataclasses.replace(record, **_held_out_scores(plan, sde, next(keys)))
     if (duration := state.model.duration) is not None and record.energy is not None:
         record = dataclasses.replace(record, energy=record.energy / duration)
     sde = sde._in_users_units(plan.transforms[sde.direction], duration, plan.units.noise)
@@ -119,8 +117,9 @@ def step(state: State) -> tuple[State, Round]:
     return state._after(sde, record), record
 
 
-def _held_out_scores(plan: Plan, sde: GuidedSDE, rng: np.random.Generator) -> dict[str, float]:
+def _held_out_scores(plan: Plan, sde: GuidedSDE, key: PRNGKeyArray) -> dict[str, float]:
     """The fields of a `Round` that `held_out` decides."""
+    keys = random.stream(key)
     if (held_out := plan.held_out) is None:
         return {}
     simulator, known = plan.fitting.simulator, plan.problem.control.keypoints
@@ -135,19 +134,23 @@ def _held_out_scores(plan: Plan, sde: GuidedSDE, rng: np.random.Generator) -> di
         return transform.outward(paths)
 
     starts, partners = (np.asarray(held_out.source), np.asarray(held_out.target))[::order]
-    misses = np.diff(outward(np.stack([partners, simulator.ends(sde, starts, rng)], 1)), axis=1)
+    misses = np.diff(
+        outward(np.stack([partners, simulator.ends(sde, starts, next(keys))], 1)), axis=1
+    )
     scores = {"pair_error": root_mean_square(misses[:, 0])}
     if not held_out.are_routes:
         return scores
-    truth = at_scored_times(held_out)[rng.permutation(len(held_out))[:_SCORED_ROUTES], ::order]
+    truth = at_scored_times(held_out)[
+        random.permutation(next(keys), len(held_out))[:_SCORED_ROUTES], ::order
+    ]
     starts, truth = truth[:, 0].astype(np.float32), outward(truth)
-    paths = outward(simulator.paths(sde, starts.repeat(_DRAWS, axis=0), SCORED_TIMES, rng))
+    paths = outward(simulator.paths(sde, starts.repeat(_DRAWS, axis=0), SCORED_TIMES, next(keys)))
     ours = path_energies(paths.reshape(len(truth), _DRAWS, *truth.shape[1:]), truth)
     scores["path_score"] = float(ours.mean())
     if known is None or not known.are_routes:
         return scores
     routes = at_scored_times(known)[:, ::order]
-    rivals = (outward(copies(routes, starts, _DRAWS, rng, fade)) for fade in COPYING_FADES)
+    rivals = (outward(copies(routes, starts, _DRAWS, next(keys), fade)) for fade in COPYING_FADES)
     copied = min((path_energies(rival, truth) for rival in rivals), key=np.mean)
     if len(truth) > 1:
         scores["score_error"] = float(np.std(ours - copied, ddof=1) / np.sqrt(len(truth)))
@@ -159,8 +162,8 @@ def _inspect(state: State, direction: Direction) -> tuple[Arrival, list[Symptom]
     sde = model._sde(direction)._in_standard_coordinates()
     transform = model._transform(direction)
     problem = plan.problem.towards(direction)
-    rng = plan.rng(CHECK_STREAM + DIRECTIONS.index(direction))
-    trial = Trial(problem, sde, plan.fitting.simulator, plan.expectations[direction], rng)
+    keys = random.stream(random.fold_in(plan.key, f"check {direction}"))
+    trial = Trial(problem, sde, plan.fitting.simulator, plan.expectations[direction], next(keys))
     measured = measure_arrival(trial, transform.widths[1])
     terminal_first = model.columns[:: -problem.order]
     named = next(filter(are_names, terminal_first[:1] if model.scales else terminal_first), None)
@@ -170,7 +173,7 @@ def _inspect(state: State, direction: Direction) -> tuple[Arrival, list[Symptom]
     kept, geometry = measured.columns.worst_first()[:_KEPT_COLUMNS], measured.geometry
     symptoms, gap = [*arrival_symptoms(trial, measured, names), *long_moves(trial)], None
     if plan.cause_of_gap is not None:
-        gap = measure_gap(problem, sde, trial.simulator, rng)
+        gap = measure_gap(problem, sde, trial.simulator, next(keys))
         values, cause = {"nats": gap.nats}, trial.expected.if_off_bridge or plan.cause_of_gap
         symptoms += [Symptom(Sign.LARGE_GAP, cause, values, direction)] * gap.is_large
     arrival = Arrival(

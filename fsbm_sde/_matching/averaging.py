@@ -1,29 +1,24 @@
 """Descent on the increments of sampled paths, which are nearly all noise."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays.checks import DivergenceError
-from .._arrays.compilation import HotLoop
-from .._arrays.devices import map_in_order, replicate, shard_rows, to_devices, to_host
-from .._arrays.threads import stop_if_abandoned
-from .._arrays.types import AnyArray, Indices, Scalar
-from .descent import EarlyStopping
-from .optimiser import first_optimiser_state, on_vector
+from .._arrays import random
+from .._arrays.compilation import compiled
+from .._arrays.devices import replicate, shard_rows, to_devices, to_host
+from .._arrays.types import AnyArray, Indices, Scalar, scalar
+from .._stats.training import Descended, descend, in_stages, optimiser_state
+from .descent import EarlyStopping, check_losses, training_and_validation
 
-Weights = Float[AnyArray, " weights"]
-
-_CHECKS, _STRETCH, _SHARDS, _BURN_IN = 4, 50, 2, 0.25
+_CHECKS, _SCORED_BATCHES = 4, 50
 _GROUP = 32  # Increments of a batch that share their time, and so any tables.
 
 
@@ -32,7 +27,6 @@ class Batches(NamedTuple):
 
     nodes: Int[AnyArray, "*steps groups"]
     rows: Int[AnyArray, "*steps groups group"]
-    signs: Int[AnyArray, "*steps groups group dim"]
 
 
 class AbstractIncrements(eqx.Module):
@@ -40,75 +34,55 @@ class AbstractIncrements(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def shape(self) -> tuple[int, int, int]:
-        """The numbers of paths, of their steps, and of the random signs that a step needs."""
+    def shape(self) -> tuple[int, int]:
+        """The numbers of paths and of their steps."""
 
     @abc.abstractmethod
-    def loss(self, networks: PyTree, batch: Batches) -> Scalar:
+    def loss(self, networks: PyTree, batch: Batches, key: PRNGKeyArray) -> Scalar:
         """The mean squared residual of these steps, in units of their noise."""
 
 
-def _stretches(
-    rows: Indices, shape: tuple[int, int, int], batch: int, rng: np.random.Generator
-) -> Iterator[Batches]:
-    """Each increment of these paths once, before any comes again."""
-    group, steps = min(_GROUP, batch), shape[1]
-    count, cells = _STRETCH * -(-batch // group), np.zeros(0, int)
-    blocks = np.resize(rng.permutation(rows), (-(-len(rows) // group), group))
-    while True:
-        while len(cells) < count:
-            cells = np.r_[cells, rng.permutation(steps * len(blocks))]
-        (block, nodes), cells = np.divmod(cells[:count].reshape(_STRETCH, -1), steps), cells[count:]
-        signs = 2 * rng.integers(2, size=(*nodes.shape, group, shape[2]), dtype=np.int8) - 1
-        yield Batches(np.int32(nodes), np.int32(blocks[block]), signs)
+def _batches(
+    rows: Indices, shape: tuple[int, int], size: tuple[int, int], key: PRNGKeyArray
+) -> Batches:
+    """So many steps of so many increments of these paths: each once, before any comes again."""
+    keys, group, nodes = random.stream(key), min(_GROUP, size[1]), shape[1]
+    blocks = np.resize(random.permutation(next(keys), rows), (-(-len(rows) // group), group))
+    cells = random.even_draws(next(keys), nodes * len(blocks), size[0] * -(-size[1] // group))
+    block, node = np.divmod(cells.reshape(size[0], -1), nodes)
+    return Batches(np.int32(node), np.int32(blocks[block]))
 
 
-def _flat(networks: PyTree) -> tuple[Weights, Any]:
-    return ravel_pytree(eqx.filter(networks, eqx.is_inexact_array))
-
-
-def _with_weights(networks: PyTree, weights: Weights) -> PyTree:
-    return eqx.combine(_flat(networks)[1](weights), networks)
-
-
-@HotLoop
-def descend_on_increments(
-    weights: Weights,
-    state: Any,
+@compiled
+def match_increments(
     networks: PyTree,
+    state: optax.OptState,
+    earlier: PyTree,
+    share: Scalar,
     data: AbstractIncrements,
-    batches: Batches,
-    learns: Bool[AnyArray, ""],
+    batches: tuple[Batches, Batches],
+    rates: Float[AnyArray, " steps"],
+    key: PRNGKeyArray,
     optimiser: optax.GradientTransformation,
     mesh: Mesh | None,
-) -> tuple[Weights, Any, Weights, Float[Array, " steps"]]:
-    """The latest weights and state, the mean weights, and the losses.
+) -> tuple[Descended, Float[Array, " batches"]]:
+    """Its mean takes this share beside the `earlier` one, and is scored on the second batches."""
 
-    Unless it `learns`, it only scores the batches, which saves compiling another loop.
-    """
-    update = on_vector(optimiser, _flat(networks)[1]).update
+    def loss(networks: PyTree, inputs: tuple[Batches, PRNGKeyArray]) -> tuple[Scalar, Scalar]:
+        return (value := data.loss(networks, shard_rows(inputs[0], mesh), inputs[1])), value
 
-    def take_step(carry: tuple, batch: Batches) -> tuple[tuple, Scalar]:
-        def loss(weights: Weights) -> Scalar:
-            return data.loss(_with_weights(networks, weights), shard_rows(batch, mesh))
-
-        weights, state, total = carry
-        value, gradients = jax.value_and_grad(loss)(weights)
-        updates, state = update(gradients, state, weights, value=value, value_fn=loss)
-        weights = weights + jnp.where(learns, updates, 0)
-        return (weights, state, total + weights), value
-
-    (weights, state, total), losses = jax.lax.scan(
-        take_step, (weights, state, 0 * weights), batches
-    )
-    return replicate((weights, state, total / len(losses), losses), mesh)
+    inputs = (batches[0], jr.split(key, len(rates)))
+    found = descend(loss, networks, state, optimiser, inputs, rates)
+    new, old = eqx.filter((found.mean, earlier), eqx.is_inexact_array)
+    mean = eqx.combine(optax.incremental_update(new, old, share), networks)
+    scores = jax.lax.map(lambda batch: loss(mean, (batch, random.fixed_key()))[0], batches[1])
+    return replicate((found._replace(mean=mean), scores), mesh)
 
 
 class AveragedDescent(eqx.Module):
-    """Each shard descends alone for a stretch, and then all go on from their mean.
+    """Its result is the mean over all but the first steps.
 
-    The result is the mean over all but the first stretches, which cancels the increments' noise as
-    a full least-squares fit would.
+    That cancels the increments' noise, as a full least-squares fit would.
     """
 
     optimiser: optax.GradientTransformation
@@ -122,43 +96,23 @@ class AveragedDescent(eqx.Module):
         networks: PyTree,
         data: AbstractIncrements,
         is_held: Bool[np.ndarray, " n"],
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> tuple[PyTree, Float[np.ndarray, "checks 2"], int]:
         """The trained networks, their losses on training and on validation paths, and the steps."""
-        is_split = self.early_stopping and 0 < is_held.sum() < len(is_held)
-        training, validation = (
-            _stretches(np.flatnonzero(rows | (not is_split)), data.shape, self.batch_size, rng)
-            for rows in (~is_held, is_held)
-        )
-        held, weights = next(validation), np.asarray(_flat(networks)[0])
-        states = [to_host(first_optimiser_state(self.optimiser, networks))] * _SHARDS
-        fixed, examples = to_devices((networks, data), self.mesh)
-        loop = descend_on_increments.used_for("seconds")
-
-        def run(weights: Weights, state: Any, batches: Batches, learns: bool = True) -> tuple:
-            arguments = (weights, state, fixed, examples, batches, np.array(learns))
-            return to_host(loop(*arguments, self.optimiser, self.mesh))
-
-        count = -(-self.steps // (_SHARDS * _STRETCH))
-        kept = EarlyStopping(weights, self.early_stopping, persists=True)
-        means, seen, losses = [], [], []
-        for stretch in range(count):
-            stop_if_abandoned()
-            jobs = [(weights, state, next(training)) for state in states]
-            results = map_in_order(lambda job: run(*job), jobs, self.mesh)
-            latest, states, averages, found = zip(*results, strict=True)
-            weights = np.mean(latest, axis=0)
-            means.append(np.mean(averages, axis=0))
-            seen.append(np.mean(found))
-            if not np.isfinite(seen[-1]):
-                raise DivergenceError(
-                    "The matching loss diverged. Lower the optimiser's learning rate, and check "
-                    "that the network's outputs are finite."
-                )
-            if (stretch + 1) * _CHECKS // count > len(losses):
-                average = np.mean(means[int(_BURN_IN * len(means)) :], axis=0)
-                scores = run(average, states[0], held, learns=False)[3]
-                losses.append([np.mean(seen[-count // _CHECKS :]), scores.mean()])
-                kept.offer(average, scores, scores + 1)
-        trained = to_host(_with_weights(networks, kept.network))
-        return trained, np.array(losses), count * _SHARDS * _STRETCH
+        keys, stretch = random.stream(key), -(-self.steps // _CHECKS)
+        training, validation = training_and_validation(is_held & self.early_stopping)
+        held = _batches(validation, data.shape, (_SCORED_BATCHES, self.batch_size), next(keys))
+        kept, losses = EarlyStopping(networks, self.early_stopping, persists=True), []
+        networks = mean = to_host(networks)
+        state = to_host(optimiser_state(self.optimiser, networks))
+        data = to_devices(data, self.mesh)
+        for check, rates in enumerate(in_stages(np.ones(self.steps), (stretch,))):
+            batches = _batches(training, data.shape, (stretch, self.batch_size), next(keys)), held
+            averaging = (mean, scalar(1 / max(check, 1)))  # The first stretch is only a burn-in.
+            settings = (rates, next(keys), self.optimiser, self.mesh)
+            found = match_increments(networks, state, *averaging, data, batches, *settings)
+            (networks, state, mean, seen), scores = to_host(found)
+            losses.append([float(seen.mean()), float(scores.mean())])
+            check_losses(losses, np.inf)
+            kept.offer(mean, scores, scores + 1)
+        return kept.network, np.array(losses), self.steps

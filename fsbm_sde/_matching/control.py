@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.fft import dct, idct
 
-from .._arrays.compilation import HotLoop
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.devices import to_host
 from .._arrays.types import AnyArray, HostPoints, Scalar, as_float32
 from .._bridges.steered import SteeredPaths
@@ -32,7 +33,7 @@ _SIGNIFICANT = 2.0  # A ratio of powers.
 _WORTHWHILE = 0.03  # Nats for each path and channel, over the later half of a descent.
 
 
-@HotLoop
+@compiled
 def _seen_on_paths(
     diffusion: Diffusion, times: Float[AnyArray, " steps"], places: Table, frames: AbstractFrame
 ) -> tuple[Table, Float[Array, "steps n 2 channels"]]:
@@ -100,10 +101,10 @@ class _Residuals(AbstractIncrements):
     grid: Float[AnyArray, " nodes"]
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        return self.residuals.shape[1], self.residuals.shape[0], 0
+    def shape(self) -> tuple[int, int]:
+        return self.residuals.shape[1], self.residuals.shape[0]
 
-    def loss(self, networks: Network, batch: Batches) -> Scalar:
+    def loss(self, networks: Network, batch: Batches, key: PRNGKeyArray) -> Scalar:
         """An increment's mean is that of the control at both ends of its step.
 
         The later control only corrects the gradient, or it would learn the noise that led to it.
@@ -143,7 +144,7 @@ class FeedbackMatching(eqx.Module):
         pairs: Pairs,
         paths: SteeredPaths,
         previous: GuidedSDE | None,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> Regressed:
         """`paths` are some of each pair, in forward time."""
         assert problem.control.diffusion is not None
@@ -152,13 +153,9 @@ class FeedbackMatching(eqx.Module):
         places, increments = (
             a.reshape(-1, *a.shape[2:]).swapaxes(0, 1)[::order] for a in map(np.asarray, paths)
         )
-        frames, grid = (
-            jax.tree.map(lambda leaf: leaf[pair], pairs.frames),
-            step_grid(len(increments)),
-        )
-        seen, known = to_host(
-            _seen_on_paths.used_for("seconds")(diffusion, grid[:-1], places[:-1], frames)
-        )
+        frames = jax.tree.map(lambda leaf: leaf[pair], pairs.frames)
+        grid = step_grid(len(increments))
+        seen, known = to_host(_seen_on_paths(diffusion, grid[:-1], places[:-1], frames))
         width = diffusion.space.embedded(places[0]).shape[1]
         increments = order * increments
         feedback, whitened = _feedback(seen, increments, grid, width)
@@ -184,16 +181,17 @@ class FeedbackMatching(eqx.Module):
             feedback.size,
             grid,
         )
-        network, losses, steps = self._descend(drift.network, data, pairs.is_validation[pair], rng)
+        network, losses, steps = self._descend(drift.network, data, pairs.is_validation[pair], key)
         drift = dataclasses.replace(drift, network=network)
         return Regressed(GuidedSDE(drift, diffusion.prior, problem.direction), losses, steps)
 
     def _descend(
-        self, network: Network, data: _Residuals, is_held: np.ndarray, rng: np.random.Generator
+        self, network: Network, data: _Residuals, is_held: np.ndarray, key: PRNGKeyArray
     ) -> tuple[Network, Float[np.ndarray, "checks 2"], int]:
+        keys = random.stream(key)
         losses, steps = np.zeros((0, 2)), 0
         for _ in range(self.repeats):
-            network, found, taken = self.descent(network, data, is_held, rng)
+            network, found, taken = self.descent(network, data, is_held, next(keys))
             losses, steps = np.vstack([losses, found]), steps + taken
             if (found[(len(found) - 1) // 2, 1] - found[-1, 1]) * data.shape[1] / 2 < _WORTHWHILE:
                 break

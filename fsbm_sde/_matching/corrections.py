@@ -7,8 +7,9 @@ from typing import cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.devices import to_host
 from .._arrays.types import AnyArray, HostPoints, Points, Time
 from .._problem import Problem
@@ -65,7 +66,7 @@ def stretched(baseline: Baseline, log: Float[np.ndarray, " dim"], since: float =
 
 class AbstractCorrection(eqx.Module):
     @abc.abstractmethod
-    def __call__(self, problem: Problem, sde: GuidedSDE, rng: np.random.Generator) -> GuidedSDE:
+    def __call__(self, problem: Problem, sde: GuidedSDE, key: PRNGKeyArray) -> GuidedSDE:
         """The corrected SDE."""
 
 
@@ -87,24 +88,25 @@ class SpreadCorrection(AbstractCorrection):
     trusts_baseline: bool = True
 
     def _found_and_wanted(
-        self, problem: Problem, sde: GuidedSDE, rng: np.random.Generator
+        self, problem: Problem, sde: GuidedSDE, key: PRNGKeyArray
     ) -> tuple[HostPoints, HostPoints]:
         """Outputs, and the rows that they should be like; both less any condition's mean."""
+        keys = random.stream(key)
         initial, terminal = problem.initial, problem.terminal
         if initial.groups is None:
-            starts = initial.draw(rng, self.count)
-            return self.simulator.carry(sde, initial, starts, rng), terminal.unweighted()
-        starts, goal = problem.some_rows(self.count, rng)
+            starts = initial.draw(next(keys), self.count)
+            return self.simulator.carry(sde, initial, starts, next(keys)), terminal.unweighted()
+        starts, goal = problem.some_rows(self.count, next(keys))
         starts = np.tile(starts, self.count // len(starts))
-        found = self.simulator.carry(sde, initial, starts, rng)
+        found = self.simulator.carry(sde, initial, starts, next(keys))
         wanted = terminal.rows[goal] - problem.terminal_means(terminal, goal)
         return found - problem.terminal_means(initial, starts), wanted
 
-    def __call__(self, problem: Problem, sde: GuidedSDE, rng: np.random.Generator) -> GuidedSDE:
+    def __call__(self, problem: Problem, sde: GuidedSDE, key: PRNGKeyArray) -> GuidedSDE:
         drift = cast(Drift, sde.learned)
         if self.trusts_baseline and not drift.uses_network:
             return sde
-        log = log_stretch(*self._found_and_wanted(problem, sde, rng), drift.baseline.mean[-1])
+        log = log_stretch(*self._found_and_wanted(problem, sde, key), drift.baseline.mean[-1])
         drift = dataclasses.replace(drift, baseline=stretched(drift.baseline, log, self.since))
         return dataclasses.replace(sde, learned=drift)
 
@@ -126,9 +128,12 @@ class FrozenField(AbstractCorrection):
 
     simulator: Simulator
 
-    def __call__(self, problem: Problem, sde: GuidedSDE, rng: np.random.Generator) -> GuidedSDE:
+    def __call__(self, problem: Problem, sde: GuidedSDE, key: PRNGKeyArray) -> GuidedSDE:
+        keys = random.stream(key)
         side, times = problem.initial, table_times()[:: problem.order]
         count = np.clip(_MOST_NUMBERS // side.rows.shape[1], SIMULATION_BLOCK, _MOST_PARTICLES)
-        rows = side.draw(rng, int(count))
-        paths = self.simulator.paths(sde, side.rows[rows], times, rng, side.conditions_of(rows))
+        rows = side.draw(next(keys), int(count))
+        paths = self.simulator.paths(
+            sde, side.rows[rows], times, next(keys), side.conditions_of(rows)
+        )
         return dataclasses.replace(sde, prior=to_host(_on_paths(sde.prior, paths)))

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from .._arrays.compilation import HotLoop
-from .._arrays.random import even_draws
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.types import AnyArray, HostPaths, Indices, Point, Points, Scalar, Time
 from .._problem import Pairs, Problem
 from .._reference.bridge import GaussianBridge, spline_values
@@ -29,7 +29,7 @@ _TIMES = (1 + _POINTS) / 2
 _MOST_BRIDGES, _NUMBERS_AT_A_TIME = 512, 2**12  # At each time.
 
 
-@HotLoop
+@compiled
 def mean_energy(
     drift: AbstractDrift,
     prior: AbstractPrior,
@@ -55,7 +55,8 @@ def _energy(
     opposite: GuidedSDE | None,
     pairs: Pairs,
     count: int,
-    places: Callable[[Indices, np.random.Generator], np.ndarray],
+    places: Callable[[Indices, PRNGKeyArray], np.ndarray],
+    key: PRNGKeyArray,
 ) -> float | None:
     forward: GuidedSDE | None = sde
     frames: Any = pairs.frames
@@ -64,13 +65,13 @@ def _energy(
             return None  # The bridges are then those of the forward round.
         frames = dataclasses.replace(frames, first=frames.last, last=frames.first)
     frames = bent(frames, forward.learned.bends, pairs.conditions)
-    dim, rng = problem.initial.rows.shape[1], np.random.default_rng(0)
+    dim, keys = problem.initial.rows.shape[1], random.stream(key)
     each = min(_MOST_BRIDGES, max(_NUMBERS_AT_A_TIME // dim, 64))
-    rows = even_draws(rng, count, len(_TIMES) * each).reshape(len(_TIMES), each)
+    rows = random.even_draws(next(keys), count, len(_TIMES) * each).reshape(len(_TIMES), each)
     # The frames are at hand.
     drift = dataclasses.replace(forward.learned, anchoring=Markov(), conditioning=None)
-    frames, loop = jax.tree.map(lambda leaf: leaf[rows], frames), mean_energy.used_for("moment")
-    return float(loop(drift, forward.prior, np.float32(places(rows, rng)), frames))
+    frames = jax.tree.map(lambda leaf: leaf[rows], frames)
+    return float(mean_energy(drift, forward.prior, np.float32(places(rows, next(keys))), frames))
 
 
 def energy_on_bridges(
@@ -79,20 +80,21 @@ def energy_on_bridges(
     opposite: GuidedSDE | None,
     bridges: GaussianBridge,
     pairs: Pairs,
+    key: PRNGKeyArray,
 ) -> float | None:
     """`bridges` are in forward time. None stands for the last round's energy."""
 
-    def places(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def places(rows: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
         some, t = jax.tree.map(lambda leaf: leaf[rows], bridges), _TIMES[:, None, None]
         weights = spline_values(_TIMES, bridges.bend.shape[1])
         bend, log_width = (
             np.einsum("tk,tnkd->tnd", weights, a) for a in (some.bend, some.log_width)
         )
         std = float(problem.sigma) * np.sqrt(t * (1 - t)) * np.exp(log_width)
-        noise = rng.standard_normal(some.start.shape, np.float32)
+        noise = random.normal(key, some.start.shape)
         return (1 - t) * some.start + t * some.end + bend + std * noise
 
-    return _energy(problem, sde, opposite, pairs, len(bridges.start), places)
+    return _energy(problem, sde, opposite, pairs, len(bridges.start), places, key)
 
 
 def energy_on_paths(
@@ -101,7 +103,10 @@ def energy_on_paths(
     opposite: GuidedSDE | None,
     paths: HostPaths,
     pairs: Pairs,
+    key: PRNGKeyArray,
 ) -> float | None:
     """The same for a path of each pair, at the nodes of a `step_grid`."""
     nodes = np.abs(step_grid(paths.shape[1] - 1) - _TIMES[:, None]).argmin(1)[:, None]
-    return _energy(problem, sde, opposite, pairs, len(paths), lambda rows, _: paths[rows, nodes])
+    return _energy(
+        problem, sde, opposite, pairs, len(paths), lambda rows, _: paths[rows, nodes], key
+    )

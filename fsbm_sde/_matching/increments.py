@@ -5,8 +5,9 @@ from typing import cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays.devices import to_host
 from .._arrays.types import AnyArray, Point, Scalar
@@ -76,15 +77,14 @@ class _Increments(AbstractIncrements):
     sigma: Scalar
 
     @property
-    def shape(self) -> tuple[int, int, int]:
-        count, nodes, dim = self.paths.shape
-        return count, nodes - 1, dim
+    def shape(self) -> tuple[int, int]:
+        return len(self.paths), len(self.grid) - 1
 
-    def loss(self, networks: _Networks, batch: Batches) -> Scalar:
-        return _loss(eqx.tree_at(_networks, self.drift, networks), self, batch)
+    def loss(self, networks: _Networks, batch: Batches, key: PRNGKeyArray) -> Scalar:
+        return _loss(eqx.tree_at(_networks, self.drift, networks), self, batch, key)
 
 
-def _loss(drift: Drift, data: _Increments, batch: Batches) -> Scalar:
+def _loss(drift: Drift, data: _Increments, batch: Batches, key: PRNGKeyArray) -> Scalar:
     """The mean squared residual of a step of Heun's, in units of its noise.
 
     Heun's second stage only corrects the target, or the drift would learn to shrink the noise.
@@ -103,7 +103,8 @@ def _loss(drift: Drift, data: _Increments, batch: Batches) -> Scalar:
         correction = h / 2 * (fixed.relative(after, ahead, frame) - first)
         return (move - h * slope - jnp.where(h < _LONGEST * (1 - s), correction, 0)) / scatter
 
-    return jnp.mean(jax.vmap(jax.vmap(residual, (None, 0, 0)))(*batch) ** 2)
+    signs = jr.rademacher(key, (*batch.rows.shape, drift.dim), jnp.float32)
+    return jnp.mean(jax.vmap(jax.vmap(residual, (None, 0, 0)))(*batch, signs) ** 2)
 
 
 def _networks(drift: Drift) -> _Networks:
@@ -128,7 +129,7 @@ class ControlMatching(eqx.Module):
         pairs: Pairs,
         bridges: SteeredPaths,
         previous: GuidedSDE | None,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> Regressed:
         """`bridges` are some paths of each pair, in forward time."""
         prior, positions = problem.control.prior, bridges.positions[:, :, :: problem.order]
@@ -151,6 +152,6 @@ class ControlMatching(eqx.Module):
         )
 
         data = _Increments(drift, paths, frames, step_grid(steps), problem.sigma)
-        networks, losses, taken = self.descent(networks, data, pairs.is_validation[pair], rng)
+        networks, losses, taken = self.descent(networks, data, pairs.is_validation[pair], key)
         drift = to_host(eqx.tree_at(_networks, drift, networks))
         return Regressed(problem.sde(drift, prior), losses, taken)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from .._arrays.threads import map_in_threads, one_blas_thread
+from .._arrays import random
+from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints
 from .._reference.bridge import GaussianBridge
 from .._reference.grids import EDGE, table_times
@@ -141,6 +142,7 @@ def with_shapes(
     sigma: float,
     shaped: Bool[np.ndarray, " dim"],
     pieces: int,
+    key: PRNGKeyArray,
 ) -> Baseline:
     """The baseline, with what it leaves of each shaped column's drift given that column alone."""
     count, dim = bridges.start.shape
@@ -156,7 +158,7 @@ def with_shapes(
     # These rows' mean is not quite the baseline's.
     shifts = (weights @ centre - np.stack([baseline.mean, baseline.velocity])).astype(np.float32)
     widths, pulls = (m.astype(np.float32) for m in noise_moments(bridges, sigma))
-    noise = np.random.default_rng(0).standard_normal(points.shape[1:], np.float32)
+    noise = random.normal(key, points.shape[1:])
 
     def at(node: int) -> tuple[Knots, Knots]:
         std = baseline.std[node]
@@ -196,14 +198,14 @@ def with_structure(
     sigma: float,
     structure: Structure | None,
     has_network: bool,
+    key: PRNGKeyArray,
 ) -> Baseline:
     if structure is None:
         return baseline
-    with one_blas_thread():
-        if structure.basis is not None:
-            baseline = with_correlations(baseline, bridges, sigma, structure.basis)
-        if not structure.pieces:
-            return baseline
-        # Tables of zeros keep one compilation of the solver for both cases.
-        wanted = not has_network or len(structure.shaped) > _MOST_DIM_FOR_NETWORK_ALONE
-        return with_shapes(baseline, bridges, sigma, structure.shaped & wanted, structure.pieces)
+    if structure.basis is not None:
+        baseline = with_correlations(baseline, bridges, sigma, structure.basis)
+    if not structure.pieces:
+        return baseline
+    # Tables of zeros keep one compilation of the solver for both cases.
+    wanted = not has_network or len(structure.shaped) > _MOST_DIM_FOR_NETWORK_ALONE
+    return with_shapes(baseline, bridges, sigma, structure.shaped & wanted, structure.pieces, key)

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.types import DIRECTIONS, Direction
 from .._bridges.kinds import AbstractBridges, Ends
 from .._coupling.pairs import AbstractPairs
@@ -61,7 +62,7 @@ class AbstractMethod(eqx.Module):
         problem: Problem,
         previous: GuidedSDE | None,
         opposite: GuidedSDE | None,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> Trained:
         """`previous` and `opposite` are this direction's latest SDE and the other's, if any."""
 
@@ -79,33 +80,36 @@ class BridgeMatching(AbstractMethod):
         problem: Problem,
         previous: GuidedSDE | None,
         opposite: GuidedSDE | None,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> Trained:
+        keys = random.stream(key)
         clock = Stopwatch()
         with clock("simulation"):
-            pairs = self.draw_pairs(problem, opposite, rng)
-        with clock("splines"), self.matching.compiling_ahead(problem, pairs, previous):
+            pairs = self.draw_pairs(problem, opposite, next(keys))
+        with clock("splines"):
             ends = Ends.of(pairs, problem.direction)
-            prior = _frozen_prior(problem, ends, opposite, rng)
-            paths, objectives = self.fit_bridges(ends, prior, rng)
+            prior = _frozen_prior(problem, ends, opposite, next(keys))
+            paths, objectives = self.fit_bridges(ends, prior, next(keys))
         with clock("matching"):
             in_own_time = paths if problem.direction == "forward" else paths.reversed()
-            sde, losses, steps = self.matching(problem, pairs, in_own_time, prior, previous, rng)
+            sde, losses, steps = self.matching(
+                problem, pairs, in_own_time, prior, previous, next(keys)
+            )
         with clock("simulation"):
             for correct in self.corrections:
-                sde = correct(problem, sde, rng)
-            energy = energy_on_bridges(problem, sde, opposite, paths, pairs)
+                sde = correct(problem, sde, next(keys))
+            energy = energy_on_bridges(problem, sde, opposite, paths, pairs, next(keys))
         lagrangian = None if objectives is None else float(objectives.mean())
         return Trained(sde, steps, losses, lagrangian, energy, pairs, clock.seconds)
 
 
 def _frozen_prior(
-    problem: Problem, ends: Ends, opposite: GuidedSDE | None, rng: np.random.Generator
+    problem: Problem, ends: Ends, opposite: GuidedSDE | None, key: PRNGKeyArray
 ) -> AbstractPrior:
     """The prior, with any population's field frozen: by the last round, or else on these pairs."""
     if opposite is not None:
         return opposite.prior
-    return frozen_between(problem.control.prior, ends.x0, ends.x1, problem.sigma, rng)
+    return frozen_between(problem.control.prior, ends.x0, ends.x1, problem.sigma, key)
 
 
 class Stopwatch:
@@ -126,14 +130,12 @@ class MarkovianFitting(eqx.Module):
 
     Attributes:
         methods: One for each direction.
-        are_independent: Whether neither needs the other's SDE, so that they may run side by side.
         warm_start: The SDEs from whose networks each direction's first round goes on, if any.
     """
 
     methods: dict[Direction, AbstractMethod]
     stopping: AbstractStopping
     simulator: Simulator
-    are_independent: bool = False
     warm_start: dict[Direction, GuidedSDE] = eqx.field(default_factory=dict)
 
     def step(
@@ -141,21 +143,24 @@ class MarkovianFitting(eqx.Module):
         problem: Problem,
         sdes: Mapping[Direction, GuidedSDE | None],
         index: int,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> tuple[GuidedSDE, Round]:
         """The round of this number, from each direction's latest SDE. Even ones go forward."""
+        keys = random.stream(key)
         direction, other = DIRECTIONS[index % 2], DIRECTIONS[1 - index % 2]
         problem = problem.towards(direction)
         previous = sdes[direction] or self.warm_start.get(direction)
-        trained = self.methods[direction](problem, previous, sdes[other], rng)
+        trained = self.methods[direction](problem, previous, sdes[other], next(keys))
         sde, clock = trained.sde, Stopwatch(trained.seconds)
         with clock("simulation"):
-            starts, goal = problem.some_rows(SCORED_ROWS, rng)
-            outputs = self.simulator.carry(sde, problem.initial, starts, rng)
+            starts, goal = problem.some_rows(SCORED_ROWS, next(keys))
+            outputs = self.simulator.carry(sde, problem.initial, starts, next(keys))
             distance = energy_distance(outputs, problem.terminal.rows[goal])
             change, is_settled = None, True  # Unless it was trained, its pairing is exact.
             if (pairs := trained.pairs) is not None:
-                moved = functools.partial(pairing_change, problem, sde, pairs, self.simulator, rng)
+                moved = functools.partial(
+                    pairing_change, problem, sde, pairs, self.simulator, next(keys)
+                )
                 change, is_settled = self.stopping.measure(index, pairs, moved)
         return sde, Round(
             index=index,

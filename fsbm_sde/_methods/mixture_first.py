@@ -4,13 +4,15 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.types import HostPoints
 from .._data.marginal import Marginal
 from .._diagnostics.arrival import Expectations, Trial, measure_arrival
 from .._diagnostics.symptoms import arrival_symptoms
 from .._matching.baseline import measure_baseline
-from .._mixture.selection import ValidationSplit, best_closed_form, in_largest_shape
+from .._mixture.selection import ValidationSplit, best_closed_form, in_usual_shape
 from .._problem import Problem
 from .._reference.bridge import GaussianBridge
 from .._reference.grids import table_times
@@ -41,9 +43,7 @@ class Verdict(NamedTuple):
         return self.symptoms < other.symptoms if is_close else self.auc < other.auc
 
 
-def _judge(
-    problem: Problem, sde: GuidedSDE, simulator: Simulator, rng: np.random.Generator
-) -> Verdict:
+def _judge(problem: Problem, sde: GuidedSDE, simulator: Simulator, key: PRNGKeyArray) -> Verdict:
     """The check, on rows that the fit has seen: these show what a model is too plain to learn."""
     initial, terminal = (
         dataclasses.replace(side, is_validation=np.zeros_like(side.is_validation))
@@ -51,7 +51,7 @@ def _judge(
     )
     problem = dataclasses.replace(problem, initial=initial, terminal=terminal)
     width = terminal.rows.shape[1]
-    trial = Trial(problem, sde, simulator, Expectations(), rng)
+    trial = Trial(problem, sde, simulator, Expectations(), key)
     measured = measure_arrival(trial, width)
     symptoms = len(arrival_symptoms(trial, measured, [""] * width))
     if measured.geometry is None:
@@ -60,11 +60,12 @@ def _judge(
 
 
 def _loss_and_energy(
-    form: ClosedForm, baseline: Baseline, x: HostPoints, y: HostPoints, rng: np.random.Generator
+    form: ClosedForm, baseline: Baseline, x: HostPoints, y: HostPoints, key: PRNGKeyArray
 ) -> tuple[float, float]:
+    keys = random.stream(key)
     nodes, losses, energies = np.arange(2, len(baseline.mean), 4), [], []
     for node, s in zip(nodes, table_times()[nodes], strict=True):
-        noise = form.sigma * np.sqrt(s * (1 - s)) * rng.standard_normal(x.shape, np.float32)
+        noise = form.sigma * np.sqrt(s * (1 - s)) * random.normal(next(keys), x.shape)
         between = x + s * (y - x) + noise
         drift = form.drift(s, between)
         squares = np.mean((drift - (y - between) / (1 - s)) ** 2)
@@ -74,13 +75,13 @@ def _loss_and_energy(
     return float(np.mean(losses)), float(np.average(energies, weights=lengths))
 
 
-def best_mixture(problem: Problem, rng: np.random.Generator) -> ClosedForm:
+def best_mixture(problem: Problem, key: PRNGKeyArray) -> ClosedForm:
     def centred(side: Marginal) -> ValidationSplit:
         offsets = side.own_rows - side.own_rows.mean(0, np.float64)
         return ValidationSplit(offsets.astype(np.float32), side.is_validation[side.own])
 
     sides = centred(problem.initial), centred(problem.terminal)
-    return best_closed_form(*sides, float(problem.sigma), rng)
+    return best_closed_form(*sides, float(problem.sigma), key)
 
 
 class FittedMixture(NamedTuple):
@@ -98,25 +99,27 @@ class FittedMixture(NamedTuple):
         form: ClosedForm,
         network: Network,
         simulator: Simulator,
-        rng: np.random.Generator,
-        series_rows: int | None,
+        key: PRNGKeyArray,
+        is_leg: bool,
     ) -> "FittedMixture":
-        """The legs of a series all get one shape, so that they share their compilation."""
+        keys = random.stream(key)
         first, last = (s.own_rows.mean(0, np.float64) for s in (problem.initial, problem.terminal))
-        x = (problem.initial.rows[problem.initial.draw(rng, _BRIDGES)] - first).astype(np.float32)
-        y = form.draw(x, rng)
+        x = (problem.initial.rows[problem.initial.draw(next(keys), _BRIDGES)] - first).astype(
+            np.float32
+        )
+        y = form.draw(x, next(keys))
         baseline = dataclasses.replace(
             measure_baseline(GaussianBridge.brownian(x, y), float(form.sigma), trim=False),
             mean=np.float32(first + table_times()[:, None] * (last - first)),
             velocity=np.float32(np.tile(last - first, (len(table_times()), 1))),
         )
-        kept = form if series_rows is None else in_largest_shape(form, series_rows)
+        kept = in_usual_shape(form, is_leg)
         drift = Drift(
             network, np.array(False), baseline=baseline, anchoring=Markov(), closed_form=kept
         )
         sde = problem.sde(drift, problem.control.prior)
-        verdict = _judge(problem, sde, simulator, rng)
-        return cls(sde, verdict, *_loss_and_energy(form, baseline, x, y, rng))
+        verdict = _judge(problem, sde, simulator, next(keys))
+        return cls(sde, verdict, *_loss_and_energy(form, baseline, x, y, next(keys)))
 
 
 class MixtureFirst(AbstractMethod):
@@ -131,14 +134,15 @@ class MixtureFirst(AbstractMethod):
         problem: Problem,
         previous: GuidedSDE | None,
         opposite: GuidedSDE | None,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> Trained:
+        keys = random.stream(key)
         sde, verdict, loss, energy = self.mixture
         energy = energy if problem.direction == "forward" else None
         if verdict.suffices:
             return Trained(sde, 0, np.full((1, 2), loss, np.float32), None, energy, None, {})
-        trained = self.fallback(problem, previous, opposite, rng)
-        if _judge(problem, trained.sde, self.simulator, rng).beats(verdict):
+        trained = self.fallback(problem, previous, opposite, next(keys))
+        if _judge(problem, trained.sde, self.simulator, next(keys)).beats(verdict):
             return trained
         # A later round goes on from the beaten network.
         drift = dataclasses.replace(sde.learned, network=trained.sde.learned.network)

@@ -2,8 +2,9 @@
 
 import dataclasses
 
-import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import DivergenceError
 from .._bridges.guided import GuidedBridges
 from .._bridges.kinds import Ends
@@ -31,19 +32,22 @@ class SteeredMatching(AbstractMethod):
         problem: Problem,
         previous: GuidedSDE | None,
         opposite: GuidedSDE | None,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> Trained:
+        keys = random.stream(key)
         clock = Stopwatch()
         with clock("simulation"):
-            pairs = self.draw_pairs(problem, opposite, rng)
+            pairs = self.draw_pairs(problem, opposite, next(keys))
         with clock("splines"):
             ends = Ends.of(pairs, problem.direction)
-            paths, steering = self.steer(ends, opposite and opposite.steering, rng)
+            paths, steering = self.steer(ends, opposite and opposite.steering, next(keys))
             pairs = pairs.some(slice(len(paths.positions)))
         with clock("matching"):
-            sde, losses, steps = self.matching(problem, pairs, paths, previous, rng)
+            sde, losses, steps = self.matching(problem, pairs, paths, previous, next(keys))
         with clock("simulation"):
-            energy = energy_on_paths(problem, sde, opposite, paths.positions[:, 0], pairs)
+            energy = energy_on_paths(
+                problem, sde, opposite, paths.positions[:, 0], pairs, next(keys)
+            )
         sde = dataclasses.replace(sde, steering=steering)
         return Trained(sde, steps, losses, None, energy, pairs, clock.seconds)
 
@@ -63,9 +67,10 @@ class GaussianFirst(AbstractMethod):
         problem: Problem,
         previous: GuidedSDE | None,
         opposite: GuidedSDE | None,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
     ) -> Trained:
-        arguments, aside = (problem, previous, opposite, rng), rng.spawn(1)[0]
+        keys = random.stream(key)
+        arguments, aside = (problem, previous, opposite, next(keys)), next(keys)
         if opposite is not None and opposite.learned.is_steered:
             return self.steered(*arguments)
         if opposite is not None and opposite.steering is not None:
@@ -78,12 +83,13 @@ class GaussianFirst(AbstractMethod):
             return first
         second = self.steered(*arguments)
         seconds = {phase: spent + first.seconds[phase] for phase, spent in second.seconds.items()}
-        is_better = self._gap(problem, second, aside).nats < gap.nats
+        # A gap is blind to a way that the steering has lost, so a small gain does not count.
+        is_better = self._gap(problem, second, aside).nats < max(gap.nats / 3, gap.nats - 0.5)
         kept = second if is_better else _with_steering(first, second.sde)
         return kept._replace(seconds=seconds)
 
-    def _gap(self, problem: Problem, trained: Trained, rng: np.random.Generator) -> Gap:
-        return measure_gap(problem, trained.sde, self.simulator, rng)
+    def _gap(self, problem: Problem, trained: Trained, key: PRNGKeyArray) -> Gap:
+        return measure_gap(problem, trained.sde, self.simulator, key)
 
 
 def _with_steering(trained: Trained, steered: GuidedSDE) -> Trained:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from .._diagnostics.history import CONVERGED, Round, sign_of_movement
 from .._problem import Pairs, Problem
@@ -19,7 +20,7 @@ Progress = tuple[float | None, bool | None]
 
 
 def pairing_change(
-    problem: Problem, sde: GuidedSDE, pairs: Pairs, simulator: Simulator, rng: np.random.Generator
+    problem: Problem, sde: GuidedSDE, pairs: Pairs, simulator: Simulator, key: PRNGKeyArray
 ) -> float:
     """How far the SDE moves the mean end of a start from that of the pairs it was trained on."""
     starts, ends = pairs.starts[:_COMPARED_PAIRS], pairs.ends[:_COMPARED_PAIRS]
@@ -27,7 +28,7 @@ def pairing_change(
     # A side narrower than a step's noise, such as one point, has no pairing to speak of.
     least = ends.shape[1] * float(problem.sigma) ** 2 / simulator.steps
     conditions = None if pairs.conditions is None else pairs.conditions[:_COMPARED_PAIRS]
-    moves = problem.space.shortest(simulator.ends(sde, starts, rng, conditions) - ends)
+    moves = problem.space.shortest(simulator.ends(sde, starts, key, conditions) - ends)
     if problem.control.diffusion is None:
         return explained_variance(starts, moves) / max(variance, least)
     # Columns that differ in kind, as places and velocities do, must each be right.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays.types import HostPoints, scalar
+from .._arrays.types import HostPoints, Scalar, scalar
 from .._sde.closed_form import ClosedForm
 
 Matrix = Float[np.ndarray, "dim dim"]
@@ -24,12 +24,12 @@ class Coordinates(NamedTuple):
     initial: Matrix | Diagonal
     terminal: Matrix | Diagonal
     epsilon: Diagonal
-    sigma: float
+    sigma: Scalar
 
     @classmethod
     def by_column(cls, x: HostPoints, y: HostPoints, sigma: float) -> "Coordinates":
         a, b = (np.hypot(z.std(0, np.float64), _LEAST_SPREAD * sigma) for z in (x, y))
-        return cls(1 / a, 1 / b, sigma**2 / (a * b), sigma)
+        return cls(1 / a, 1 / b, sigma**2 / (a * b), scalar(sigma))
 
     @classmethod
     def whitening(cls, x: HostPoints, y: HostPoints, sigma: float) -> "Coordinates":
@@ -41,16 +41,13 @@ class Coordinates(NamedTuple):
 
         a, b = root(x), root(y)
         left, sizes, right = np.linalg.svd(a @ b)
-        return cls(np.linalg.solve(a, left), np.linalg.solve(b, right.T), sigma**2 / sizes, sigma)
+        return cls(
+            np.linalg.solve(a, left), np.linalg.solve(b, right.T), sigma**2 / sizes, scalar(sigma)
+        )
 
     @property
     def rotates(self) -> bool:
         return self.terminal.ndim == 2
-
-    @property
-    def log_determinant(self) -> float:
-        """That of the terminal map."""
-        return np.linalg.slogdet(self.terminal)[1] if self.rotates else np.log(self.terminal).sum()
 
     def apply(self, rows: HostPoints, linear: Matrix | Diagonal) -> HostPoints:
         return rows @ linear if self.rotates else rows * linear
@@ -73,4 +70,4 @@ class Coordinates(NamedTuple):
             offsets, slopes = offsets * back, (back * roots / self.sigma) ** 2
         fields = (log_weights - log_weights.max(), offsets, slopes.clip(1e-12))
         log_weights, offsets, slopes = (field.astype(np.float32) for field in fields)
-        return ClosedForm(log_weights, offsets, slopes, axes, scalar(self.sigma))
+        return ClosedForm(log_weights, offsets, slopes, axes, self.sigma)

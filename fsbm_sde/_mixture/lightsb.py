@@ -10,7 +10,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import storage
+from .._arrays import random, storage
 from .._arrays.checks import (
     DivergenceError,
     as_count,
@@ -23,8 +23,7 @@ from .._arrays.checks import (
 )
 from .._arrays.columns import Columns, as_named_input, column_names, matched_names
 from .._arrays.convert import as_model_input, as_numbers
-from .._arrays.random import host_rng
-from .._arrays.threads import one_blas_thread
+from .._arrays.devices import training_settings
 from .._arrays.types import Data, Direction, HostPoints, Point, Points, Sampler, Time, is_traced
 from .._data.keypoints import Keypoints, named
 from .._data.samples import read_side, read_sides
@@ -32,10 +31,10 @@ from .._reference.bridge import brownian_bridges
 from .._sde.closed_form import ClosedForm
 from .._stats.distances import spread
 from .coordinates import Coordinates
-from .matching import matching_gradient
+from .matching import drift_error
 from .training import Mixture
 
-_SAMPLER_ROWS, _BATCH, _CHECKED_ROWS = 2**15, 256, 4096
+_SAMPLER_ROWS, _CHECKED_ROWS = 2**15, 4096
 # The mean squared error of the output columns' means and spreads, in standard units.
 _MOST_MARGINAL_ERROR = 0.25
 # Below this share of the data's spread, too few bridge points fall between two components for
@@ -116,8 +115,8 @@ class LightSB(eqx.Module):
         components, steps = as_count(components, "components"), as_count(steps, "steps")
         learning_rate = as_positive(learning_rate, "learning_rate")
         check_choice(method, "method", ("likelihood", "matching"))
-        rng = host_rng(as_key(key))
-        x, y = read_sides(source, target, _SAMPLER_ROWS, rng)
+        keys = random.stream(as_key(key))
+        x, y = read_sides(source, target, _SAMPLER_ROWS, next(keys))
         if method == "matching" and sigma < _LEAST_MATCHING_SIGMA * spread(x, y):
             warnings.warn(
                 f"`sigma` ({sigma:g}) is tiny beside the data's spread ({spread(x, y):.3g}), so "
@@ -134,7 +133,7 @@ class LightSB(eqx.Module):
         centres = [z.mean(0, dtype=np.float64) for z in (x, y)]
         x, y = (x - centres[0]).astype(np.float32), (y - centres[1]).astype(np.float32)
         forms = [
-            _fit(start, end, sigma, components, method, steps, learning_rate, rng)
+            _fit(start, end, sigma, components, method, steps, learning_rate, next(keys))
             for start, end in [(x, y), (y, x)][: 2 if both_directions else 1]
         ]
         return cls(
@@ -165,15 +164,15 @@ class LightSB(eqx.Module):
         """
         dim, components = as_count(dim, "dim"), as_count(components, "components")
         sigma = as_positive(sigma, "sigma")
-        rng = host_rng(as_key(key))
-        candidates = rng.normal(size=(8 * components, dim))
+        keys = random.stream(as_key(key))
+        candidates = random.normal(next(keys), (8 * components, dim))
         candidates /= np.linalg.norm(candidates, axis=1, keepdims=True)
         directions = candidates[:1]
         for _ in range(components - 1):  # The farthest candidate each time, so modes stay apart.
             farthest = (candidates @ directions.T).max(1).argmin()
             directions = np.vstack([directions, candidates[farthest]])
         offsets = directions * max(4.0, dim**0.5) * max(1.0, sigma)
-        slopes = np.exp(rng.uniform(np.log(0.1), np.log(0.6), offsets.shape))
+        slopes = 0.1 * 6 ** random.uniform(next(keys), offsets.shape)
         log_weights = -slopes.sum(1) / (2 * sigma**2)  # Gives every logit a mean of zero.
         centres = jnp.zeros((2, dim), jnp.float32)
         return cls(_stack(log_weights), _stack(offsets), _stack(slopes), centres, sigma)
@@ -250,19 +249,19 @@ class LightSB(eqx.Module):
         count = as_count(count, "count")
         source_key, choice_key, partner_key = jr.split(as_key(key), 3)
         if callable(source):
-            source = read_side(source, "source", count, host_rng(source_key))
+            source = read_side(source, "source", count, source_key)
         x = self._read(source, name="source")
         if count > len(x):
             raise ValueError(
                 f"`count` is {count}, but `source` has only {len(x)} rows. Ask for fewer pairs."
             )
-        x = x[host_rng(choice_key).permutation(len(x))[:count]]
+        x = x[random.permutation(choice_key, len(x))[:count]]
         pairs = Keypoints.from_pairs(x, self.transport(x, key=partner_key))
         return named(pairs, self.columns or (column_names(source), None))
 
     def save(self, path: storage.FilePath) -> None:
         """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
-        storage.write(path, {"model": self})
+        storage.save_model(path, self)
 
     def _read(
         self, x: Data, direction: Direction = "forward", name: str = "x"
@@ -292,15 +291,17 @@ def _fit(
     method: str,
     steps: int,
     learning_rate: float,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
 ) -> ClosedForm:
     """One direction's plan, between centred samples."""
+    keys = random.stream(key)
     coordinates = Coordinates.by_column(x, y, sigma)
-    with one_blas_thread(), np.errstate(all="ignore"):  # An overflow is reported below.
-        mixture = Mixture.around(y, coordinates, components, rng)
-        gradient = matching_gradient(mixture, rng) if method == "matching" else None
-        batch = _BATCH // 2 if method == "matching" else _BATCH  # It uses each pair twice.
-        form = mixture.trained(x, y, steps, batch, rng, learning_rate, gradient).closed_form()
+    with training_settings(), np.errstate(all="ignore"):  # An overflow is reported below.
+        mixture = Mixture.around(y, coordinates, components, next(keys))
+        loss = drift_error if method == "matching" else Mixture.likelihood
+        form = mixture.trained(
+            x, y, steps, next(keys), learning_rate, loss, components
+        ).closed_form()
         # Exact, since the spread of draws from heavy tails is too noisy to judge by.
         mean, variance = form.output_moments(x[:: 1 + len(x) // _CHECKED_ROWS].astype(np.float64))
         gaps = np.hypot(mean, np.sqrt(variance) - y.std(0, np.float64)) * coordinates.terminal
@@ -326,12 +327,10 @@ def _stack(*arrays: Array | np.ndarray) -> Array:
 
 @eqx.filter_jit
 def _transport(model: LightSB, x: Points | HostPoints, key: PRNGKeyArray, side: int) -> Points:
-    form, centred = model._closed_form(side), jnp.asarray(x) - model.centres[side][None]
-    # Not `ClosedForm.ends`, whose other use of random numbers would alter saved models' samples.
-    index = jr.categorical(jr.fold_in(key, 0), form.logits(centred))
-    chosen = jax.nn.one_hot(index, len(form.slopes), dtype=jnp.float32)
-    noise = jr.normal(jr.fold_in(key, 1), x.shape, jnp.float32)
-    return form.ends_given(chosen, centred, noise) + model.centres[1 - side][None]
+    return (
+        model._closed_form(side).sample(jnp.asarray(x) - model.centres[side][None], key)
+        + model.centres[1 - side][None]
+    )
 
 
 @eqx.filter_jit

@@ -1,32 +1,51 @@
 """Fits a mixture of Gaussian bridges, by LightSB's likelihood unless told otherwise."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Float
-from scipy.special import logsumexp
+import optax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays.random import even_draws
-from .._arrays.types import AnyArray, HostPoints, array_module
-from .._sde.closed_form import ClosedForm
-from .._stats.distances import blocks, kmeans_labels
-from .adam import (
-    Adam,
-    Batches,
-    Gradient,
-    Parameters,
-    descend_on_device,
-    descend_on_host,
-    learning_rates,
-)
+from .._arrays import random
+from .._arrays.compilation import compiled
+from .._arrays.devices import to_host
+from .._arrays.types import AnyArray, HostPoints, Points, Scalar, array_module, as_float32
+from .._sde.closed_form import NO_WEIGHT, ClosedForm
+from .._stats.distances import kmeans_labels
+from .._stats.training import descend, in_stages, optimiser_state
 from .coordinates import Coordinates
-from .quadratics import Matrices, Terms, Vectors, diagonal, full
 
-_CLUSTERED_ROWS, _SCORED_BLOCK = 2048, 1024
-_RATE = 0.02
-_WORTH_COMPILING = 4e9  # Products in a descent. NumPy does as many while JAX compiles.
+Vectors = Float[AnyArray, "components dim"]
+Loss = Callable[["Mixture", "Parameters", Points, Points, PRNGKeyArray], Scalar]
+_CLUSTERED_ROWS = 2048
+_RATE, _BATCH = 0.02, 256
+_STRETCH = 150  # Steps in one call of the compiled loop, which so serves descents of any length.
+_BLOCK_NUMBERS = 2**21
 _LEAST_VARIANCE = 1e-5  # Without a floor, the likelihood of a repeated value is unbounded.
+_ADAM = optax.adam(1.0, b2=0.99, eps=1e-9)
+
+
+class Parameters(NamedTuple):
+    """What Adam moves. Each component is described at its own anchor, a point of the source.
+
+    A step in `ClosedForm`'s a, r or S would change a component's weight by about 1/ε, which
+    switches components off for good when ε is small.
+
+    Attributes:
+        means: Where each component sends its anchor.
+        log_widths: Those of its ends, beyond the least that are allowed.
+        tilts: The triangles that turn the components; with no columns for diagonal ones.
+    """
+
+    heights: Float[AnyArray, " components"]
+    means: Vectors
+    log_widths: Vectors
+    tilts: Float[AnyArray, "components dim _dim"]
 
 
 def _gaussian_slope(variance: np.ndarray | float, epsilon: np.ndarray) -> np.ndarray:
@@ -34,11 +53,15 @@ def _gaussian_slope(variance: np.ndarray | float, epsilon: np.ndarray) -> np.nda
     return 2 * variance / (np.sqrt(epsilon**2 + 4 * variance) + epsilon)
 
 
-def _responsibilities(terms: Terms) -> Terms:
-    # Smaller shares would slow the products down as subnormal numbers.
-    xp = array_module(terms)
-    odds = xp.exp(xp.maximum((terms - terms.max(0)).astype(np.float32, copy=False), -30))
-    return odds / (odds.sum(0) * odds.shape[1])
+def _squares(
+    maps: Float[Array, "components dim ..."], centres: Vectors, rows: Points
+) -> Float[Array, "components n"]:
+    """Each |A(row − centre)|². Diagonal maps come as vectors."""
+    if maps.ndim == 3:
+        images = (maps.reshape(-1, rows.shape[1]) @ rows.T).reshape(*centres.shape, -1)
+        return jnp.sum((images - jnp.sum(maps * centres[:, None], 2, keepdims=True)) ** 2, axis=1)
+    constants = jnp.sum((maps * centres) ** 2, axis=1, keepdims=True)
+    return maps**2 @ rows.T**2 - 2 * (maps**2 * centres) @ rows.T + constants
 
 
 class Mixture(NamedTuple):
@@ -55,20 +78,22 @@ class Mixture(NamedTuple):
     anchors: Vectors
     log_shares: Float[np.ndarray, " components"]
     variances: Float[np.ndarray, " dim"]
-    tilt_units: Float[np.ndarray, "dim _dim"]
+    tilt_units: Float[AnyArray, "dim _dim"]
+    least_variances: Float[AnyArray, " dim"]
 
     @classmethod
     def around(
-        cls, y: HostPoints, coordinates: Coordinates, components: int, rng: np.random.Generator
+        cls, y: HostPoints, coordinates: Coordinates, components: int, key: PRNGKeyArray
     ) -> "Mixture":
         """One component for each cluster of the target. A single one is the Gaussian bridge."""
+        keys = random.stream(key)
         epsilon, dim = coordinates.epsilon, y.shape[1]
         if components == 1:
             means, shares = np.zeros((1, dim)), np.ones(1)
             variances = np.var(coordinates.apply(y, coordinates.terminal), axis=0)
         else:
-            y = y[rng.permutation(len(y))[: max(_CLUSTERED_ROWS, components)]]
-            labels = np.unique(kmeans_labels(y, components, rng), return_inverse=True)[1]
+            y = y[random.permutation(next(keys), len(y))[: max(_CLUSTERED_ROWS, components)]]
+            labels = np.unique(kmeans_labels(y, components, next(keys)), return_inverse=True)[1]
             y = coordinates.apply(y, coordinates.terminal)
             members = labels == np.arange(labels.max() + 1)[:, None]
             means, shares = members @ y / members.sum(1)[:, None], members.mean(1)
@@ -82,7 +107,13 @@ class Mixture(NamedTuple):
         units = np.tril(np.minimum(rows / columns, columns / rows), -1)
         start = (np.zeros(len(means)), means, log_widths, tilts)
         parameters = Parameters(*(a.astype(np.float32) for a in start))
-        fixed = (_gaussian_slope(1.0, epsilon) * means, np.log(shares), variances, units)
+        fixed = (
+            _gaussian_slope(1.0, epsilon) * means,
+            np.log(shares),
+            variances,
+            units,
+            _gaussian_slope(_LEAST_VARIANCE, epsilon) * epsilon,
+        )
         return cls(coordinates, parameters, *(a.astype(np.float32) for a in fixed))
 
     @property
@@ -93,9 +124,10 @@ class Mixture(NamedTuple):
     def epsilon(self) -> Float[np.ndarray, " dim"]:
         return self.coordinates.epsilon.astype(np.float32)
 
-    def _roots(self, parameters: Parameters) -> Matrices | Vectors:
+    def roots(self, parameters: Parameters) -> Float[AnyArray, "components dim ..."]:
         """Of the components' covariances. Diagonal ones come as vectors."""
-        widths = array_module(parameters).exp(parameters.log_widths)
+        xp = array_module(parameters)
+        widths = xp.sqrt(xp.exp(2 * parameters.log_widths) + self.least_variances)
         if not self.coordinates.rotates:
             return widths
         identity = np.eye(len(self.variances), dtype=np.float32)
@@ -107,70 +139,64 @@ class Mixture(NamedTuple):
         usual = variances @ (self.variances / self.epsilon**2) / 2
         return self.log_shares + unit * parameters.heights - usual
 
-    def _terms(self, parameters: Parameters, x: HostPoints, y: HostPoints) -> tuple:
-        """Each component's log weight for x, its log density at y, and the loss's gradient."""
-        epsilon, anchors, means = self.epsilon, self.anchors, parameters.means
-        roots = self._roots(parameters)
+    def likelihood(self, parameters: Parameters, x: Points, y: Points, key: PRNGKeyArray) -> Scalar:
+        """LightSB's loss, which is the plan's KL divergence but for a constant.
+
+        A component takes its anchor c to N(m, LLᵀ). With E = diag(ε), its term for a source row is
+        |LᵀE⁻¹(x − c)|² / 2, and that for a target row is −|L⁻¹(y − m)|² / 2.
+        """
+        epsilon = self.epsilon
+        anchors = self.anchors
+        means = parameters.means
+        roots = self.roots(parameters)
         if self.coordinates.rotates:
-            quadratics = full(x, y, anchors, means, roots, epsilon)
-            variances = array_module(roots).einsum("kde,kde->kd", roots, roots)
+            identities = jnp.broadcast_to(jnp.eye(len(epsilon), dtype=jnp.float32), roots.shape)
+            maps = roots.mT / epsilon, solve_triangular(roots, identities, lower=True)
+            widths, variances = jnp.diagonal(roots, 0, 1, 2), jnp.sum(roots**2, axis=2)
         else:
-            quadratics, variances = diagonal(x, y, anchors, means, roots, epsilon), roots**2
+            maps, widths, variances = (roots / epsilon, 1 / roots), roots, roots**2
         heights = self._heights(parameters, variances)
-        middle = np.sum(means * anchors / epsilon, 1) / 2
-        initial = quadratics.initial + (means / epsilon) @ x.T + (heights - middle)[:, None]
-        terminal_heights = heights + middle - parameters.log_widths.sum(1)
-        terminal = quadratics.terminal - (anchors / epsilon) @ y.T + terminal_heights[:, None]
-
-        def gradient() -> list[np.ndarray]:
-            p, q = _responsibilities(initial), _responsibilities(terminal)
-            sent, found = p.sum(1, keepdims=True), q.sum(1, keepdims=True)
-            in_means, in_widths, *in_roots = quadratics.gradients(p, q)
-            in_means = in_means + (p @ x - (sent + found) / 2 * anchors) / epsilon
-            surplus = (sent - found) * self.variances / epsilon**2
-            in_widths = in_widths + found - surplus * variances
-            # Adam ignores the positive factors between a root's entries and the tilts.
-            in_tilts = in_roots[0] - surplus[:, :, None] * roots if in_roots else parameters.tilts
-            return [(sent - found)[:, 0], in_means, in_widths, in_tilts]
-
-        return initial, terminal, gradient
-
-    def _gradient(self, parameters: Parameters, x: HostPoints, y: HostPoints) -> list[np.ndarray]:
-        return self._terms(parameters, x, y)[2]()
-
-    def _standard(self, x: HostPoints, y: HostPoints) -> tuple[HostPoints, HostPoints]:
-        initial, terminal = (a.astype(np.float32) for a in self.coordinates[:2])
-        return self.coordinates.apply(x, initial), self.coordinates.apply(y, terminal)
+        middle = jnp.sum(means * anchors / epsilon, 1) / 2
+        initial = _squares(maps[0], anchors, x) / 2 + (means / epsilon) @ x.T
+        terminal = -_squares(maps[1], means, y) / 2 - (anchors / epsilon) @ y.T
+        initial += (heights - middle)[:, None]
+        terminal += (heights + middle - jnp.log(widths).sum(1))[:, None]
+        return jnp.mean(jax.nn.logsumexp(initial, 0) - jax.nn.logsumexp(terminal, 0))
 
     def trained(
         self,
         x: HostPoints,
         y: HostPoints,
         steps: int,
-        batch: int,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
         learning_rate: float = _RATE,
-        gradient: Gradient | None = None,
+        loss: Loss = likelihood,
+        room: int = 0,
     ) -> "Mixture":
-        """Another loss's `gradient` gets each batch in the mixture's coordinates."""
-        x, y = self._standard(x, y)
-        least = np.log(_gaussian_slope(_LEAST_VARIANCE, self.epsilon) * self.epsilon) / 2
-        rows = [even_draws(rng, len(z), steps * batch).reshape(steps, batch) for z in (x, y)]
-        batches = Batches(x, y, np.stack(rows, axis=1), learning_rates(steps, learning_rate))
-        is_large = steps * batch * self.parameters.tilts.size > _WORTH_COMPILING
-        descend = descend_on_device if is_large and gradient is None else descend_on_host
-        gradient = gradient or Partial(Mixture._gradient, self)
-        return self._replace(parameters=descend(gradient, Adam.at(self.parameters, least), batches))
-
-    def losses(self, x: HostPoints, y: HostPoints) -> list[Float[np.ndarray, " _rows"]]:
-        """For each side's rows. Their two means add up to the KL divergence and a constant."""
-        initial, terminal = [], []
-        x, y = self._standard(x, y)
-        for rows in blocks(max(len(x), len(y)), _SCORED_BLOCK):
-            terms = self._terms(self.parameters, x[rows], y[rows])
-            initial.append(logsumexp(terms[0], axis=0))
-            terminal.append(logsumexp(terms[1], axis=0))
-        return [np.hstack(initial), -np.hstack(terminal) - self.coordinates.log_determinant]
+        """Components without weight fill it up to `room`, so that other numbers share the loop."""
+        keys, order = random.stream(key), np.arange(max(room, self.components)) % self.components
+        log_shares = np.where(
+            np.arange(len(order)) < self.components, self.log_shares[order], NO_WEIGHT
+        )
+        parameters = jax.tree.map(lambda leaf: leaf[order], self.parameters)
+        mixture = self._replace(
+            parameters=parameters, anchors=self.anchors[order], log_shares=log_shares
+        )
+        sides = [
+            self.coordinates.apply(z, as_float32(a))
+            for z, a in zip((x, y), self.coordinates[:2], strict=True)
+        ]
+        rows = _BATCH * int(np.clip(_BLOCK_NUMBERS // (_BATCH * x.shape[1]), 16, _STRETCH))
+        progress, state = np.arange(1, steps + 1) / (steps + 1), optimiser_state(_ADAM, parameters)
+        schedule = learning_rate * np.minimum(20 * progress, 1) * np.cos(np.pi / 2 * progress) ** 2
+        for rates in in_stages(schedule, (_STRETCH,)):
+            blocks = [z[random.even_draws(next(keys), len(z), rows)] for z in sides]
+            parameters, state = _stretch(
+                loss, mixture, parameters, state, *blocks, rates, next(keys)
+            )
+        return self._replace(
+            parameters=jax.tree.map(lambda leaf: leaf[: self.components], to_host(parameters))
+        )
 
     def potential(
         self, parameters: Parameters, roots: Float[AnyArray, "components dim ..."]
@@ -188,5 +214,28 @@ class Mixture(NamedTuple):
         return heights + (images**2 - means * pulls).sum(1) / 2, offsets
 
     def closed_form(self) -> ClosedForm:
-        roots = self._roots(self.parameters).astype(np.float64)
+        roots = np.nan_to_num(self.roots(self.parameters).astype(np.float64))
         return self.coordinates.closed_form(*self.potential(self.parameters, roots), roots)
+
+
+@compiled
+def _stretch(
+    loss: Loss,
+    mixture: Mixture,
+    parameters: Parameters,
+    state: optax.OptState,
+    x: Points,
+    y: Points,
+    rates: Float[AnyArray, " steps"],
+    key: PRNGKeyArray,
+) -> tuple[Parameters, optax.OptState]:
+    """Goes through the rows in order, as often as the steps need."""
+
+    def on_batch(parameters: Parameters, step: Array) -> tuple[Scalar, None]:
+        some_x, some_y = (
+            jax.lax.dynamic_slice_in_dim(z, step * _BATCH % len(z), _BATCH) for z in (x, y)
+        )
+        return loss(mixture, parameters, some_x, some_y, jr.fold_in(key, step)), None
+
+    with jax.numpy_rank_promotion("allow"):  # The code is NumPy's too.
+        return descend(on_batch, parameters, state, _ADAM, jnp.arange(len(rates)), rates)[:2]

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_count
-from .._arrays.random import host_rng
 from .._arrays.types import AnyArray, Data
-from .fates import blurred, resampled
+from .fates import blurred
 from .partners import Plans, plans_of_draws
 from .starts import Starts
 from .timeline import leg_key, legs_between
@@ -40,7 +40,7 @@ def fate_plans(
             if model.growth and first < reached < min(last, len(model.legs)):
                 logs = model.growth[reached](ends.reshape(rows * draws, -1)).reshape(rows, draws)
                 weights = np.exp(min(last - reached, 1) * np.float64(logs))
-                chosen = resampled(weights, draws, host_rng(its_key))
+                chosen = random.resampled(its_key, weights, draws)
                 ends = np.take_along_axis(ends, chosen[:, :, None], axis=1)
             starts, count = starts.repeated(count)._replace(x=ends.reshape(rows * draws, -1)), 1
         return model._draws(starts, count, (reached, last), key, None).reshape(rows, draws, -1)

@@ -2,8 +2,9 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Scalar
 from .._data.groups import clusters_of
@@ -39,26 +40,23 @@ class Relatives(eqx.Module):
     radius: Scalar
 
     def draws(
-        self, x: HostPoints, count: int, rng: np.random.Generator
+        self, x: HostPoints, count: int, key: PRNGKeyArray
     ) -> tuple[Float[np.ndarray, "n count dim"], Bool[np.ndarray, "n count"]]:
         """Later cells of clones, and which of those should stand in for the model's own draws."""
+        keys = random.stream(key)
         starts, edges, found = np.asarray(self.starts), np.asarray(self.edges), []
         shares = float(self.share) * (nearest(x, starts)[1] <= float(self.radius))
         for rows in blocks(len(x)):
             weights = kernel_weights(squared_distances(x[rows], starts), float(self.reach))
-            clones = np.asarray(self.clones)[resampled(weights, count, rng)]
-            found.append(np.asarray(self.ends)[rng.integers(edges[clones], edges[clones + 1])])
-        return np.concatenate(found), np.arange(count) + rng.random((len(x), 1)) < count * shares[
-            :, None
-        ]
-
-
-def resampled(weights: Weights, count: int, rng: np.random.Generator) -> Int[np.ndarray, "n count"]:
-    """For each row, column numbers that turn up as its weights say, give or take one."""
-    rows, columns = np.arange(len(weights))[:, None], weights.shape[1]
-    totals = np.cumsum(weights / weights.sum(1, keepdims=True, dtype=np.float64))
-    places = totals.searchsorted(rows + (np.arange(count) + rng.random(rows.shape)) / count)
-    return rng.permuted((places - rows * columns).clip(0, columns - 1), axis=1)
+            clones = np.asarray(self.clones)[random.resampled(next(keys), weights, count)]
+            found.append(
+                np.asarray(self.ends)[
+                    edges[clones] + random.integers(next(keys), np.diff(edges)[clones])
+                ]
+            )
+        return np.concatenate(found), np.arange(count) + random.uniform(
+            next(keys), (len(x), 1)
+        ) < count * shares[:, None]
 
 
 @storable
@@ -80,7 +78,7 @@ def blurred(plans: Plans, rows: HostPoints, fates: list[Fates | None]) -> Plans:
         yield from plans
         return
     count = int(np.clip(_MOST_VALUES // len(rows), _LEAST_LANDMARKS, BLOCK))
-    landmarks = np.random.default_rng(0).permutation(len(rows))[:count]
+    landmarks = random.spread_out(np.arange(len(rows)), count)
     squares = squared_distances(rows, rows[landmarks])
     if not any(each.relatives for each in found):
         groups = clusters_of(rows, None)

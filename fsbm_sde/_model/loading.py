@@ -7,36 +7,19 @@ from collections.abc import Callable
 from typing import Any
 
 from .._arrays import storage
-from .._arrays.devices import to_devices
+from .._arrays.devices import to_devices, training_settings
 from .._mixture.lightsb import LightSB
-from .._reference.given import SDELike, read_sde
+from .._reference.given import SDELike, current_sde, read_sde
 from .._reference.noise import AbstractNoise, noise_on_leg
 from .._reference.priors import as_prior
 from .._reference.transform import on_leg
 from .._sde.guided import GuidedSDE
+from . import migration
 from .model import Model, map_sdes
 from .snapshots import SnapshotModel
 from .user_code import OwnPart, restore
 
 _LARGE = {"network", "baseline", "feedback", "anchoring", "closed_form"}
-
-
-@storage.upgrades(Model)
-def _without_layouts(fields: dict[str, Any]) -> None:
-    """In formats 5 to 9 a drift held a `Layout`, with its SDE's transform and constant columns."""
-    for direction, order in (("forward", 1), ("backward", -1)):
-        sde = fields[direction] and fields[direction]["fields"]
-        if sde and (layout := sde["learned"]["fields"].pop("layout", None)):
-            old = layout["fields"]
-            lengths = (fields.get("scales") or [old["units"]] * 2)[::order]
-            initial, terminal = ({"type": "Rescaling", "fields": {"lengths": a}} for a in lengths)
-            transform = {"initial": initial, "terminal": terminal, "projection": old["landing"]}
-            constants = {"mask": old["still"], "first": old["first"], "last": old["last"]}
-            sde["transform"] = {"type": "Transform", "fields": transform}
-            sde["learned"]["fields"] |= {
-                "constants": {"type": "ConstantColumns", "fields": constants},
-                "starts_at_prediction": old.get("starts_at_guess"),
-            }
 
 
 def _on_device(model: Model) -> Model:
@@ -68,9 +51,11 @@ def load(
     Returns:
         The `Model`, `SnapshotModel` or `LightSB` that was saved.
     """
-    model, (drift, noise) = storage.read(path).get("model"), read_sde(prior, sigma)
+    model, sde = migration.read(path).get("model"), read_sde(prior, sigma)
 
     def restored(leg: Model, span: tuple[float, float] | None) -> Model:
+        with training_settings():
+            drift, noise = current_sde(*sde, leg.forward.learned.dim) if leg.forward else sde
         given = {"prior": drift, "sigma": noise, "network": network}
         if span is not None and prior is not None:
             given["prior"] = on_leg(as_prior(drift), *span)

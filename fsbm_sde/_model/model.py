@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import frames, storage
+from .._arrays import frames, random, storage
 from .._arrays.checks import (
     ExtrapolationWarning,
     as_count,
@@ -23,10 +23,9 @@ from .._arrays.checks import (
     check_finite,
     warn,
 )
-from .._arrays.columns import Columns, as_named_input, column_names, in_order, saved_names
+from .._arrays.columns import Columns, as_named_input, column_names, in_order
 from .._arrays.convert import as_model_input
 from .._arrays.devices import Devices, to_host
-from .._arrays.random import host_rng
 from .._arrays.types import (
     AnyArray,
     Data,
@@ -295,8 +294,7 @@ class Model(eqx.Module):
             direction: The direction that they were given.
         """
         check_direction(direction)
-        kinds = (frames.is_pandas, frames.is_polars, frames.is_arrow, frames.is_anndata)
-        if not any(is_kind(like) for is_kind in kinds):
+        if not (frames.is_frame(like) or frames.is_anndata(like)):
             raise ValueError(f"`like` is a {type(like).__name__}. Pass the input's frame.")
         width = self._widths(direction)[1]
         values = np.array(as_model_input(outputs, "outputs", width))
@@ -305,7 +303,7 @@ class Model(eqx.Module):
                 f"`outputs` has {len(values)} rows but `like` has {like.shape[0]}. Pass the frame "
                 "from which these outputs came."
             )
-        near, far = map(saved_names, self.columns if direction == "forward" else self.columns[::-1])
+        near, far = self.columns if direction == "forward" else self.columns[::-1]
         if self.scales is not None:
             far = far or tuple(map(str, range(width)))
         # An embedding's columns are not those of the AnnData that holds it.
@@ -411,10 +409,8 @@ class Model(eqx.Module):
 
     def _seen(self, starts: Starts, direction: Direction) -> Seen | None:
         """Some of the starts, beside the side that they leave; None if it cannot tell."""
-        sde, support = (
-            getattr(self, direction),
-            self.supports and self.supports[direction == "backward"],
-        )
+        sde = getattr(self, direction)
+        support = self.supports and self.supports[direction == "backward"]
         if sde is None or support is None or is_traced(starts, self):
             return None
         transform, conditioning, some = to_host(
@@ -458,7 +454,7 @@ class Model(eqx.Module):
         """These places of the outputs for the user's `x`, in all of its columns."""
         if (subspace := self._sde(direction).subspace) is not None:
             outputs = moved_to(subspace, self._rows(x, "x", direction), outputs)
-        return jnp.asarray(outputs[:, places])
+        return jax.device_put(outputs[:, places])  # `jnp.asarray` would compile for each shape.
 
     def _candidates(self, rows: Data, direction: Direction) -> HostPoints:
         """In standard coordinates."""
@@ -524,14 +520,12 @@ class Model(eqx.Module):
         self, count: int, direction: Direction, starts: Starts, key: PRNGKeyArray
     ) -> Float[np.ndarray, "n draws dim"]:
         """Some are the later cells of known clones that began nearby."""
-        ends, fates = (
-            np.asarray(self._draws(starts, count, key, direction, None)),
-            self._fates(direction),
-        )
+        ends = np.asarray(self._draws(starts, count, key, direction, None))
+        fates = self._fates(direction)
         if fates is None or fates.relatives is None:
             return ends
-        transform, rng = to_host(self._transform(direction)), host_rng(key)
-        theirs, is_theirs = fates.relatives.draws(transform.inward(starts.x), count, rng)
+        transform, keys = to_host(self._transform(direction)), random.stream(key)
+        theirs, is_theirs = fates.relatives.draws(transform.inward(starts.x), count, next(keys))
         return np.where(is_theirs[:, :, None], transform.outward(theirs), ends)
 
     def _plans(
@@ -582,7 +576,7 @@ class Model(eqx.Module):
 
     def save(self, path: storage.FilePath) -> None:
         """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
-        storage.write(path, {"model": for_file(self)})
+        storage.save_model(path, for_file(self))
 
 
 def map_sdes(function: Any, model: Model) -> Model:

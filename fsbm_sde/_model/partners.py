@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray, Shaped
 from scipy.sparse import csr_array
 
+from .._arrays import random
 from .._arrays.checks import as_count, as_key
 from .._arrays.devices import to_host
 from .._arrays.labels import is_missing, label_key
-from .._arrays.random import host_rng, next_key
 from .._arrays.types import AnyArray, Data, HostPoints
 from .._pairing.law import PartnerLaw
 from .._reference.transform import Transform
@@ -69,9 +69,9 @@ def plans_of_draws(
     embedded = to_host(transform.terminal).embedded
     rows = embedded(rows)
     distinct, which, repeats = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
-    starts, rng = to_host(starts), host_rng(as_key(key))
+    starts, keys = to_host(starts), random.stream(as_key(key))
     for some in _blocks(starts.x, rows):
-        drawn = np.asarray(draw(starts.some(some), next_key(rng)))
+        drawn = np.asarray(draw(starts.some(some), next(keys)))
         flat = embedded(np.asarray(transform.reversed().inward(drawn.reshape(-1, drawn.shape[2]))))
         ends = flat.reshape(*drawn.shape[:2], -1)
         reached = nearest(flat, distinct)[0].reshape(len(ends), -1)

@@ -294,7 +294,7 @@ class SnapshotModel(eqx.Module):
 
     def save(self, path: storage.FilePath) -> None:
         """Writes the model to one file, atomically. `fsbm_sde.load` reads it."""
-        storage.write(path, {"model": series_for_file(self)})
+        storage.save_model(path, series_for_file(self))
 
     @property
     def dim(self) -> int:

@@ -4,14 +4,13 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._arrays.compilation import exact_products
+from .._arrays.compilation import compiled
 from .._arrays.devices import (
     Devices,
     as_mesh,
@@ -82,8 +81,7 @@ class Predictor(NamedTuple):
     sigma: Sigma
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _block(
     predictor: Predictor,
     starts: Starts,

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 from scipy.special import bdtrc
 
+from .._arrays import random
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Scalar, scalar
 from .._stats.distances import kmeans_labels, nearest
+from .._stats.paired import is_clearly_above
 
 _LEAST_ROWS, _MOST_ROWS = 16, 4096
 _CENTRES, _ROWS_IN_A_CLUSTER = 32, 16
@@ -24,7 +26,7 @@ _TIMES_USUAL, _CHANCE = (
 
 
 def some_rows(x: HostPoints) -> HostPoints:
-    return x if len(x) <= _MOST_ROWS else x[np.random.default_rng(0).choice(len(x), _MOST_ROWS)]
+    return x if len(x) <= _MOST_ROWS else random.spread_out(x, _MOST_ROWS)
 
 
 def _distances(x: HostPoints, centres: HostPoints, scales: AnyArray) -> Float[np.ndarray, "n 2"]:
@@ -41,12 +43,10 @@ def _peak_widths(x: HostPoints) -> Float[np.ndarray, " dim"]:
     return np.where(widths > 0, widths, x.std(0))
 
 
-def _clustered(
-    x: HostPoints, scales: AnyArray, rng: np.random.Generator
-) -> tuple[HostPoints, HostPoints]:
+def _clustered(x: HostPoints, scales: AnyArray, key: PRNGKeyArray) -> tuple[HostPoints, HostPoints]:
     """The centres, and each row's offset from its own."""
     count = int(np.clip(len(x) // _ROWS_IN_A_CLUSTER, 2, _CENTRES))
-    found, labels = np.unique(kmeans_labels(x / scales, count, rng), return_inverse=True)
+    found, labels = np.unique(kmeans_labels(x / scales, count, key), return_inverse=True)
     centres = np.array([x[labels == k].mean(0) for k in range(len(found))])
     return centres, x - centres[labels]
 
@@ -69,14 +69,14 @@ class Support(eqx.Module):
     typical: Float[AnyArray, " 2"]
 
     @classmethod
-    def of(cls, x: HostPoints, sigma: float) -> "Support | None":
+    def of(cls, x: HostPoints, sigma: float, key: PRNGKeyArray) -> "Support | None":
         """Half of the rows place the centres, and the others show how far new rows lie."""
         if len(x) < _LEAST_ROWS:
             return None
-        rng = np.random.default_rng(0)
-        known, new = np.array_split(rng.permutation(some_rows(x)).astype(np.float64), 2)
+        keys = random.stream(key)
+        known, new = np.array_split(random.subset(next(keys), x, _MOST_ROWS).astype(np.float64), 2)
         least = _LEAST_SCALE * sigma
-        centres, residuals = _clustered(known, np.maximum(_peak_widths(known), least), rng)
+        centres, residuals = _clustered(known, np.maximum(_peak_widths(known), least), next(keys))
         scales = np.maximum(residuals.std(0), least)
         distances = _distances(new, centres, scales)
         middle, decile, tail = np.quantile(distances, [0.5, 0.9, _TAIL], axis=0)
@@ -120,6 +120,6 @@ class Seen(NamedTuple):
 
 def likelier_side(own: int, seen: Mapping[int, Seen]) -> int:
     """The side from which some rows come: `own`, unless another is clearly likelier."""
-    gains = np.array([each.log_densities() for each in seen.values()]) - seen[own].log_densities()
-    sure = gains.mean(1) - 3 * gains.std(1) / np.sqrt(gains.shape[1])
-    return list(seen)[sure.argmax()] if sure.max() > _CLEAR_GAIN else own
+    logs = {side: each.log_densities() for side, each in seen.items()}
+    best = max(logs, key=lambda side: logs[side].mean())
+    return best if is_clearly_above(logs[best], logs[own] + _CLEAR_GAIN, errors=3) else own

@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays.checks import check_choice, check_returns
-from .._arrays.tracing import inputs_read
+from .._arrays.tracing import as_of_now, inputs_read
 from .._arrays.types import Point, Scalar, Time, scalar
 from .._data.keypoints import Anchor, Keypoints
 from .._reference.diffusion import Diffusion
@@ -211,12 +212,19 @@ def without_crowd_costs(problem: ControlProblem, dim: int) -> ControlProblem:
     return dataclasses.replace(problem, objective=Lagrangian(costs=costs))
 
 
-def check_problem(problem: ControlProblem, dim: int) -> None:
-    """Refuses, by name, a part of the objective that does not return one number."""
+def current_costs(costs: Any, dim: int) -> tuple[AbstractStateCost, ...]:
+    """The user's costs, checked, and as they compute now."""
+    problem = ControlProblem(Lagrangian(costs=costs), Brownian(), None, scalar(1))
+    return current_problem(problem, dim).costs
+
+
+def current_problem(problem: ControlProblem, dim: int) -> ControlProblem:
+    """With its objective as that computes now. A part that returns no one number is refused."""
     objective, point = problem.objective, example_point(problem, dim)
     if not isinstance(objective, Lagrangian):
-        return check_returns("objective", objective, (point,), ())
-    if objective.guidance is not None:
+        check_returns("objective", objective, (point,), ())
+    elif objective.guidance is not None:
         check_returns("guidance", objective.guidance, (point.t, point.x, point.anchor), ())
-    for cost in objective.costs:
+    for cost in problem.costs:
         check_returns("costs", cost, (point.t, point.x, point.crowd), ())
+    return dataclasses.replace(problem, objective=as_of_now(objective, operator.call, point))

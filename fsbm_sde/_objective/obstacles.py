@@ -1,7 +1,6 @@
 """Shapes as signed distances: negative inside, positive outside."""
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -12,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays.checks import as_parameter, as_positive
-from .._arrays.compilation import exact_products
+from .._arrays.compilation import compiled
+from .._arrays.tracing import as_of_now
 from .._arrays.types import HostPoints, Point, Points, Scalar
 
 SignedDistance: TypeAlias = Callable[[Point], Scalar]
@@ -40,17 +40,14 @@ def signed_distance(obstacle: SignedDistance, x: Point) -> Scalar:
     return distance
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _distances(obstacle: SignedDistance, x: Points) -> Float[Array, " n"]:
     return jax.vmap(lambda point: signed_distance(obstacle, point))(x)
 
 
 def signed_distances(obstacle: SignedDistance, x: HostPoints) -> Float[np.ndarray, " _n"]:
     """For many points on the host. Any number of them shares one compilation."""
-    # A plain function may read values that have changed since it was last traced.
-    if any(map(callable, jax.tree.leaves(obstacle))):
-        obstacle = functools.partial(obstacle)
+    obstacle = as_of_now(obstacle, signed_distance, np.zeros(x.shape[1], np.float32))
     filled = np.resize(x.astype(np.float32), (-(-len(x) // _BLOCK), _BLOCK, x.shape[1]))
     return np.concatenate([np.asarray(_distances(obstacle, block)) for block in filled])[: len(x)]
 

@@ -57,7 +57,7 @@ def from_least(squares: Float[np.ndarray, "*n rows"]) -> Float[np.ndarray, "*n r
     return (squares - squares.min(-1, keepdims=True)).astype(np.float32)
 
 
-@storable(fields={"residuals": "misses"})
+@storable
 class Affinity(eqx.Module):
     """A mixture of kernels over rows.
 

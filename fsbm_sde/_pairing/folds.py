@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._arrays.types import HostPoints
+from .._stats.paired import is_clearly_above
 from .._stats.regression import Regression
 
 _FOLDS, _MOST_TESTED, _ENOUGH_TESTED = 5, 128, 160
 _MOST_STRETCH, _FAR_MISS = 3.0, 2.0
 _LEAST_SPARE = 8
-_STANDARD_ERRORS = 2.0  # A flexible map is the best of many, so one would often be luck.
 
 Predictions = Float[np.ndarray, "folds _rows dim"]
 
@@ -112,8 +112,7 @@ class Folds(NamedTuple):
         ours, theirs = (
             np.linalg.norm(self.residuals(g, direction), axis=1) for g in (predictions, others)
         )
-        gains = (theirs - ours)[self.tested]
-        return bool(gains.mean() > _STANDARD_ERRORS * gains.std(ddof=1) / np.sqrt(len(gains)))
+        return is_clearly_above(theirs[self.tested], ours[self.tested])
 
     def mean_error(self, maps: list[Candidate], power: int = 1) -> float:
         """Over both ways. It is the geometric mean, since the sides may be in different units."""

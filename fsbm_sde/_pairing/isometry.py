@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from .._arrays.types import HostPoints, Indices
 from .._stats.distances import blocks
+from .._stats.pca import principal_axes
 from .._stats.regression import Regression
 from .folds import Candidate, Folds
 
@@ -27,7 +28,7 @@ class _Frame(NamedTuple):
     def of(cls, x: HostPoints) -> "_Frame":
         centre, axes = x.mean(0), np.eye(x.shape[1])[:, np.ptp(x, axis=0) > 0]
         if axes.shape[1] > _MOST_AXES:
-            axes = np.linalg.svd(x - centre, full_matrices=False).Vh[:_MOST_AXES].T
+            axes = principal_axes(x - centre, _MOST_AXES)
         return cls(centre, axes / np.sqrt(x.var(0).sum()))
 
     def __call__(self, x: HostPoints) -> Coordinates:

@@ -7,6 +7,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Points, Scalar
 from .._stats.regression import Regression
@@ -26,14 +27,7 @@ def _squares(x: Float[AnyArray, "n dim"], y: Float[AnyArray, "m dim"]) -> Float[
     return ((y - centre) ** 2).sum(1)[None] - 2 * (x - centre) @ (y - centre).T
 
 
-def _pick(
-    weights: Float[AnyArray, "n options"], uniform: Float[AnyArray, "n picks"]
-) -> Int[AnyArray, "n picks"]:
-    totals = weights.cumsum(1)
-    return (totals[:, None, :-1] < (uniform * totals[:, -1:])[..., None]).sum(-1)
-
-
-@storable(fields={"residual_twins": "miss_twins"})
+@storable
 class PartnerLaw(eqx.Module):
     """A mixture of three kinds of draw, in standard coordinates.
 
@@ -112,14 +106,14 @@ class PartnerLaw(eqx.Module):
         whole = xp.tensordot(self.weights[2 * count :], close, 1)
 
         options = xp.concatenate([single, whole, summed.sum(1, keepdims=True)], axis=1)
-        chosen, pairs = _pick(options, uniform[..., 0]), len(residuals)
+        chosen, pairs = random.pick(options, uniform[..., 0]), len(residuals)
         # From −½ to 1 of the way to its twin: a new point, with the variance unchanged.
         direction = 1.5 * uniform[..., 1:2] - 0.5
 
         def blurred(points: AnyArray, twins: AnyArray, which: AnyArray) -> AnyArray:
             return points[which] + direction * (points[xp.asarray(twins)[which]] - points[which])
 
-        terms = _pick(summed, uniform[..., 2:].reshape(len(x), -1)).reshape(normal.shape)
+        terms = random.pick(summed, uniform[..., 2:].reshape(len(x), -1)).reshape(normal.shape)
         bell = sum(normal[..., k, None] * residuals[terms[..., k]] for k in range(SUMMED))
         is_bell = chosen == pairs + len(rows)
         is_row = (chosen >= pairs) & ~is_bell

@@ -1,18 +1,16 @@
 """Soft matches among unpaired rows, under a pair of maps."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays.types import HostPoints
+from .._arrays.types import HostPoints, as_float32
 from .._stats.distances import squared_distances
-from .._stats.sinkhorn import Matrix, scale
+from .._stats.sinkhorn import Matrix, conditionals, potentials
 
-_RELAXATION = 0.025  # Exact totals would force wrong matches.
-_FEW_SWEEPS = 30  # Far from convergence, but these matches only teach a smooth map.
-_FAR = 50.0
+RELAXATION = 0.025  # Two samples never hold the same shares, so exact totals force wrong matches.
+_FEW_SWEEPS = 40  # Far from convergence, but these matches only teach a smooth map.
 
 
 def whitening(
@@ -32,34 +30,6 @@ def usual_epsilon(cost: Matrix) -> float:
     return max(0.5, 0.05 * float(np.median(cost.min(1))))
 
 
-class RelaxedPlan(NamedTuple):
-    """A relaxed entropic plan, u_i · kernel_ij · v_j, among the `spare` rows of both sides.
-
-    A fit needs dozens of these, so each takes one kernel and a fixed number of sweeps.
-    """
-
-    kernel: Matrix
-    u: Float[np.ndarray, " _rows"]
-    v: Float[np.ndarray, " _columns"]
-
-    @classmethod
-    def of(cls, cost: Matrix, spare: slice, sweeps: int) -> "RelaxedPlan":
-        cost = cost.astype(np.float32)
-        cost /= usual_epsilon(cost[spare, spare])
-        row_least = cost[:, spare].min(1)
-        cost -= row_least[:, None]
-        column_least = cost[spare].min(0)
-        cost -= column_least
-        kernel = np.exp(-np.clip(cost, 0, _FAR)) * (cost < _FAR)  # Or far rows would be too cheap.
-        inner = np.ascontiguousarray(kernel[spare, spare])
-        u, v, _ = scale(inner, sweeps, _RELAXATION, (row_least[spare], column_least[spare]))
-        return cls(kernel, u, v)
-
-    def log(self) -> Matrix:
-        with np.errstate(divide="ignore"):
-            return np.log(self.kernel, dtype=np.float64) + np.log(self.u)[:, None] + np.log(self.v)
-
-
 def cost_both_ways(
     sides: Sequence[HostPoints],
     predictions: Sequence[HostPoints],
@@ -77,11 +47,13 @@ def cost_both_ways(
 def mean_matches(sides: Sequence[HostPoints], cost: Matrix, paired: int) -> list[HostPoints]:
     """Each row's mean match on the other side. The first, `paired` rows are nobody's match."""
     spare = slice(paired, None)
-    plan = RelaxedPlan.of(cost, spare, _FEW_SWEEPS)
+    cost = (cost / usual_epsilon(cost[spare, spare])).astype(np.float32)
+    f, g, _ = potentials(cost[spare, spare], RELAXATION, _FEW_SWEEPS)
 
-    def means(weights: Matrix, rows: HostPoints) -> HostPoints:
-        centre, weights = rows.mean(0), weights / weights.sum(1, keepdims=True)
-        return centre + weights @ (rows - centre).astype(np.float32)
+    def means(logs: Matrix, rows: HostPoints) -> HostPoints:
+        return (centre := rows.mean(0)) + conditionals(logs) @ (rows - centre).astype(np.float32)
 
-    there, back = plan.kernel[:, spare] * plan.v, plan.kernel[spare].T * plan.u
-    return [means(there, sides[1][spare]), means(back, sides[0][spare])]
+    return [
+        means(g - cost[:, spare], sides[1][spare]),
+        means(as_float32(f) - cost[spare].T, sides[0][spare]),
+    ]

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from scipy.special import expit
 
+from .._arrays import random
 from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints, Indices, scalar
 from .._stats.distances import squared_distances
@@ -119,7 +121,7 @@ def _directed(
     mean: Candidate,
     judged: _Judged,
     rows: Indices,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
 ) -> DirectedRegression:
     terminal = folds.sides[1 - direction]
     trusted = folds.trained[-1]
@@ -142,7 +144,7 @@ def _directed(
         residual_twins=twins(affinity.residuals),
         weights=np.zeros(EXPERTS, np.float32),
     )
-    law = stacked(law, judged.predicted.rows(trusted), rng)
+    law = stacked(law, judged.predicted.rows(trusted), key)
 
     # Always as many parts, so that fits share their compilation. The first gives the inputs' scale.
     factors, first = law.stretch, mean.parts[0]
@@ -164,8 +166,8 @@ def _distinct(x: HostPoints) -> tuple[Indices, Indices]:
     return first[order], np.argsort(order)[which.ravel()]
 
 
-def _spare(side: HostPoints, known: Indices, typical: Indices, rng: np.random.Generator) -> Indices:
-    rows = rng.permutation(np.setdiff1d(typical, known))[:_POLISHED_ROWS]
+def _spare(side: HostPoints, known: Indices, typical: Indices, key: PRNGKeyArray) -> Indices:
+    rows = random.permutation(key, np.setdiff1d(typical, known))[:_POLISHED_ROWS]
     return rows[_distinct(side[rows])[0]]
 
 
@@ -234,13 +236,14 @@ def learn(
     known: tuple[Indices, Indices],
     typical: Sequence[Indices],
     trusts_all: bool,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
 ) -> PairedRegression | None:
     """None if the pairs are too few, or too alike, for any to be left out.
 
     Of the unpaired rows it sees the `typical` ones, which stand for each side with equal weight.
     """
-    (source, target), order = samples, rng.permutation(len(known[0]))
+    keys = random.stream(key)
+    (source, target), order = samples, random.permutation(next(keys), len(known[0]))
     # A repeated pair would vouch for itself.
     first, which = _distinct(np.hstack([source[known[0][order]], target[known[1][order]]]))
     i, j = (rows[order[first[:MOST_ROWS]]] for rows in known)
@@ -248,7 +251,7 @@ def learn(
         np.ptp(source[i], axis=0).any() and np.ptp(target[j], axis=0).any()
     ):
         return None
-    spare = [_spare(*side, rng) for side in zip(samples, known, typical, strict=True)]
+    spare = [_spare(*side, next(keys)) for side in zip(samples, known, typical, strict=True)]
     rows = (np.r_[i, spare[0][:_SPARE_ROWS]], np.r_[j, spare[1][:_SPARE_ROWS]])
     sides = (source[rows[0]].astype(np.float64), target[rows[1]].astype(np.float64))
 
@@ -259,7 +262,9 @@ def learn(
         maps = _Maps.of(Folds.of(sides, trusted))
     suspects = np.sort(order[np.isin(which, np.flatnonzero(~trusted))])
     judged = maps.polished(source[spare[0]], target[spare[1]])
-    there, back = (_directed(maps.folds, w, maps.means[w], judged[w], rows[w], rng) for w in (0, 1))
+    there, back = (
+        _directed(maps.folds, w, maps.means[w], judged[w], rows[w], next(keys)) for w in (0, 1)
+    )
     tested = min(len(there.residuals), MOST_TUNED)
     return PairedRegression(
         (there, back), maps.kind, maps.refits, suspects, _evidence(judged), tested

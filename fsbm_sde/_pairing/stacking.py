@@ -3,10 +3,11 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PRNGKeyArray
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from .._arrays import random
 from .._arrays.threads import map_in_threads
 from .._arrays.types import HostPoints
 from .._stats.distances import squared_distances
@@ -48,15 +49,16 @@ def _best_mixture(
     return (weights / weights.sum()).astype(np.float32)
 
 
-def stacked(law: PartnerLaw, predicted: Predicted, rng: np.random.Generator) -> PartnerLaw:
+def stacked(law: PartnerLaw, predicted: Predicted, key: PRNGKeyArray) -> PartnerLaw:
     """`predicted` holds the left-out predictions for the law's own pairs."""
+    keys = random.stream(key)
     own = np.arange(min(len(predicted.starts), _MOST_PAIRS))
     x, mean, sharp = (field.astype(np.float32) for field in predicted.rows(own))
     shape = (len(own), _DRAWS)
     # Shared by all kinds, so that their differences are not drowned.
     noise = (
-        rng.random((*shape, UNIFORMS), np.float32),
-        rng.standard_normal((*shape, SUMMED), np.float32),
+        random.uniform(next(keys), (*shape, UNIFORMS)),
+        random.normal(next(keys), (*shape, SUMMED)),
     )
     alone = [dataclasses.replace(law, weights=w) for w in np.eye(EXPERTS, dtype=np.float32)]
     draws = map_in_threads(lambda one: one.draws(x, mean, sharp, *noise, own), alone)
@@ -67,7 +69,9 @@ def stacked(law: PartnerLaw, predicted: Predicted, rng: np.random.Generator) -> 
     to_truth = np.array([distance(a, law.rows[own, None]) for a in draws])
     others = [np.roll(b, 1, axis=1) for b in draws]
     apart = np.array([[distance(a, b) for b in others] for a in draws])
-    columns = rng.permutation(np.flatnonzero(np.ptp(law.rows, axis=0)))[:_MOST_COLUMNS]
+    columns = random.permutation(next(keys), np.flatnonzero(np.ptp(law.rows, axis=0)))[
+        :_MOST_COLUMNS
+    ]
     signs = (np.sign(law.rows[own, None][..., columns] - a[..., columns]) for a in draws)
     below = np.array([(1 + sign.mean(1).ravel()) / 2 for sign in signs], np.float64)
     return dataclasses.replace(law, weights=_best_mixture(to_truth, (apart + apart.T) / 2, below))

@@ -83,7 +83,7 @@ class AbstractCoordinates(eqx.Module):
     def is_identity(self) -> bool:
         if is_traced(self) or self.linear is not self:
             return False
-        probe = np.random.default_rng(0).standard_normal(len(self.lengths), np.float32)
+        probe = np.sin(np.arange(1, len(self.lengths) + 1, dtype=np.float32))
         return np.array_equal(self.users(probe), probe)
 
 

@@ -10,7 +10,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._arrays.compilation import HotLoop
+from .._arrays.compilation import compiled
 from .._arrays.devices import block_rows, map_blocks
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, Direction, HostPoints, Point, Points, Scalar, Time, scalar
@@ -133,7 +133,7 @@ def stays_positive(prior: AbstractPrior, noise: AbstractNoise, x: Points) -> Boo
     return jax.lax.map(keeps_off_zero, jnp.arange(x.shape[1])) & jnp.all(x >= 0, axis=0)
 
 
-@HotLoop
+@compiled
 def _free_ends(
     diffusion: Diffusion, x: Points, grid: Float[AnyArray, " nodes"], key: PRNGKeyArray
 ) -> Float[Array, "n siblings dim"]:
@@ -150,7 +150,7 @@ def _free_ends(
     return jax.lax.scan(advance, starts, steps)[0].reshape(len(x), _SIBLINGS, -1)
 
 
-@HotLoop
+@compiled
 def free_paths(
     diffusion: Diffusion, x: Points, grid: Float[AnyArray, " nodes"], key: PRNGKeyArray
 ) -> tuple[Float[Array, "n nodes dim"], Float[Array, "n steps channels"]]:
@@ -181,13 +181,15 @@ class FreeEnds(NamedTuple):
     covariance: Float[np.ndarray, "dim dim"]
 
     @classmethod
-    def of(cls, diffusion: Diffusion, x: HostPoints, steps: int, until: float = 1.0) -> "FreeEnds":
-        grid, loop = until * step_grid(steps), _free_ends.used_for("seconds")
+    def of(
+        cls, diffusion: Diffusion, x: HostPoints, steps: int, key: PRNGKeyArray, until: float = 1.0
+    ) -> "FreeEnds":
+        grid = until * step_grid(steps)
         ends = map_blocks(
-            lambda block, key: loop(diffusion, block, grid, key),
+            lambda block, key: _free_ends(diffusion, block, grid, key),
             x,
             block_rows(256),
-            np.random.default_rng(0),
+            key,
             threads=True,
         ).astype(np.float64)
         ends = np.where(np.isfinite(ends), ends, x[:, None])

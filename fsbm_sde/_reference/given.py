@@ -1,5 +1,6 @@
 """Reads the prior and the noise in all the forms that a user may give them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
@@ -9,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
+from narwhals.dependencies import is_pandas_dataframe
 
 from .._arrays.checks import traced_on_one_sample
 from .._arrays.columns import Columns, column_names, in_order
 from .._arrays.convert import as_numbers
-from .._arrays.frames import is_pandas
-from .._arrays.types import Data, Point, Time, is_traced
+from .._arrays.tracing import as_of_now
+from .._arrays.types import Data, Point, Points, Time, is_traced
 from .diffusion_priors import AbstractDiffusionPrior, PriorNoise, own_noise
 from .noise import AbstractNoise, ConstantNoise, FunctionNoise, IndependentNoises, LegNoise
-from .priors import PriorLike
+from .population import check_population_prior, with_population
+from .priors import PriorLike, as_prior
 
 SigmaLike: TypeAlias = "float | Data | Callable[[Time, Point], Any]"
 SDELike: TypeAlias = "PriorLike | diffrax.AbstractTerm"
@@ -122,10 +125,28 @@ def _check_noise(noise: AbstractNoise, dim: int) -> None:
             raise ValueError(f"{label} gave noise of shape {found.shape}. Make it return {wanted}.")
 
 
+def run_sde(sde: tuple[Any, Any], t: Time, population: Points) -> list[Any]:
+    """Calls all the code of a prior and a noise, either of which may be None."""
+    prior = with_population(as_prior(sde[0]), t, population)
+    parts = (prior, own_noise(sde[0]), sde[1])
+    return [jax.vmap(functools.partial(part, t))(population) for part in parts if part is not None]
+
+
+def current_sde(prior: Any, sigma: Any, dim: int) -> tuple[Any, Any]:
+    """What `read_sde` made, checked, and as it computes now."""
+    prior = None if prior is None else as_prior(prior)
+    noise = sigma if isinstance(sigma, AbstractNoise) else None
+    check_population_prior(as_prior(prior), dim)
+    if noise is not None:
+        _check_noise(noise, dim)
+    sde = (prior, None if own_noise(prior) else noise)
+    prior, noise = as_of_now(sde, run_sde, np.float32(0.5), np.zeros((2, dim), np.float32))
+    return prior, own_noise(prior) or noise or sigma
+
+
 def as_noise(sigma: Any, names: Columns, dim: int) -> AbstractNoise | None:
-    """What `read_sde` made of `sigma`, checked. None unless that is a noise or a matrix."""
+    """What `current_sde` made of `sigma`, checked. None unless that is a noise or a matrix."""
     if isinstance(sigma, AbstractNoise):
-        _check_noise(sigma, dim)
         return sigma
     is_nested = isinstance(sigma, list | tuple) and any(np.ndim(row) for row in sigma)
     is_one_row = column_names(sigma) and len(sigma) == 1
@@ -137,7 +158,7 @@ def as_noise(sigma: Any, names: Columns, dim: int) -> AbstractNoise | None:
             f"`sigma` has shape {matrix.shape}. Pass one number, one for each of the {dim} "
             f"columns, or a matrix with {dim} rows and one column for each Brownian motion."
         )
-    if is_pandas(sigma):
+    if is_pandas_dataframe(sigma):
         matrix = in_order(
             matrix.T, column_names(cast(Any, sigma).T), names, "sigma", "the samples"
         ).T

@@ -5,8 +5,9 @@ import itertools
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.compilation import exact_products
 from .._arrays.storage import storable
 from .._arrays.types import (
@@ -43,12 +44,13 @@ class Perceptron(eqx.Module):
 
     @classmethod
     def near(
-        cls, x: HostPoints, space: StateSpace, widths: tuple[int, ...], rng: np.random.Generator
+        cls, x: HostPoints, space: StateSpace, widths: tuple[int, ...], key: PRNGKeyArray
     ) -> "Perceptron":
+        keys = random.stream(key)
         features = np.asarray(space.embedded(x), np.float64)
         sizes, spreads = (features.shape[1] + 1, *widths), features.std(0)
         layers = [
-            rng.standard_normal((inputs + 1, outputs)) / inputs**0.5
+            random.normal(next(keys), (inputs + 1, outputs)) / inputs**0.5
             for inputs, outputs in itertools.pairwise(sizes)
         ]
         layers[0][-2] = 0  # The time's row, so that a clock can be added later.

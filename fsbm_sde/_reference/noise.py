@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays.compilation import exact_products
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.storage import storable
 from .._arrays.tracing import inputs_read
 from .._arrays.types import AnyArray, HostPoints, HostTimes, Point, Scalar, Time, scalar
@@ -96,15 +97,13 @@ def dependence(noise: AbstractNoise, dim: int) -> tuple[bool, bool]:
     return on_time, on_place
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def noises_at(noise: AbstractNoise, ts: HostTimes, x: HostPoints) -> Float[Array, "n dim channels"]:
     """Each row has its own time."""
     return jax.vmap(noise)(ts, x)
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def variances_at(noise: AbstractNoise, ts: HostTimes, x: HostPoints) -> tuple[Array, Array]:
     """Each column's, and its derivative as all columns grow at once."""
 
@@ -117,7 +116,7 @@ def variances_at(noise: AbstractNoise, ts: HostTimes, x: HostPoints) -> tuple[Ar
 def noise_sizes(noise: AbstractNoise, x: HostPoints) -> Float[np.ndarray, " dim"]:
     """Each column's root mean square over the rows and the time, at which it must be finite."""
     rows = np.resize(np.arange(len(x)), max(len(x), _PROBES))
-    ts = np.random.default_rng(0).permutation(np.linspace(0, 1, len(rows), dtype=np.float32))
+    ts = random.spread_out(np.linspace(0, 1, len(rows), dtype=np.float32), len(rows))
     variances = np.asarray(variances_at(noise, ts, x[rows])[0], np.float64)
     if not (is_finite := np.isfinite(variances).all(1)).all():
         point = np.array2string(x[rows[is_finite.argmin()]], precision=4, threshold=8)

@@ -11,10 +11,10 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._arrays import random
 from .._arrays.checks import as_count, as_key, as_parameter, check_returns
 from .._arrays.compilation import exact_products
 from .._arrays.devices import to_host
-from .._arrays.random import host_rng
 from .._arrays.storage import storable
 from .._arrays.types import HostPoints, Point, Points, Scalar, Time
 from .bridge import GaussianBridge
@@ -120,12 +120,12 @@ def frozen_on_bridges(
 
 
 def frozen_between(
-    prior: AbstractPrior, x0: HostPoints, x1: HostPoints, sigma: Scalar, rng: np.random.Generator
+    prior: AbstractPrior, x0: HostPoints, x1: HostPoints, sigma: Scalar, key: PRNGKeyArray
 ) -> AbstractPrior:
     """The prior with its fields taken from the Brownian bridges of these pairs."""
     if not depends_on_population(prior):
         return prior
-    noise = rng.standard_normal(x0.shape, np.float32)
+    noise = random.normal(key, x0.shape)
     return to_host(frozen_on_bridges(prior, GaussianBridge.brownian(x0, x1), sigma, noise))
 
 
@@ -175,8 +175,8 @@ class Polarize(AbstractPopulationPrior):
     strength: Scalar
 
     def __init__(self, dim: int, strength: float = 6.0, *, key: PRNGKeyArray | None = None):
-        rng = host_rng(jr.key(0) if key is None else as_key(key))
-        topics = rng.standard_normal((_STEPS + 1, as_count(dim, "dim")))
+        key = jr.key(0) if key is None else as_key(key)
+        topics = random.normal(key, (_STEPS + 1, as_count(dim, "dim"))).astype(np.float64)
         for i in range(1, _STEPS + 1):
             topics[i] = topics[i - 1] * (1 - 2 / _STEPS) + 0.4 * topics[i] / np.sqrt(_STEPS)
         topics /= np.linalg.norm(topics, axis=1, keepdims=True)

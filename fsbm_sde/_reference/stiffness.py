@@ -1,12 +1,14 @@
 """How many steps a prior needs, by the measured error of one step."""
 
-import equinox as eqx
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays.compilation import exact_products
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.types import (
     AnyArray,
     HostPaths,
@@ -31,8 +33,7 @@ _ROWS, _TIMES = 64, 16
 _TOLERANCE = 0.03
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _step_errors(
     prior: AbstractPrior,
     x: Float[AnyArray, "times n dim"],
@@ -62,12 +63,14 @@ def steps_needed(prior: AbstractPrior, x: HostPoints, sigma: Sigma) -> int:
 
     Under `jit` that cannot be measured, and it is 0.
     """
-    rng = np.random.default_rng(0)
-    x = x[rng.integers(len(x), size=(_TIMES, _ROWS))]
+    keys = random.stream(random.fixed_key())  # Or another key might need another compilation.
+    x = x[random.integers(next(keys), len(x), (_TIMES, _ROWS))]
     lengths = (np.pi / 2 / _CANDIDATES).astype(np.float32)  # Those in the middle of the grid.
-    ts = ((np.arange(_TIMES) + rng.random(_TIMES)) / _TIMES * (1 - lengths[0])).astype(np.float32)
+    ts = (
+        (np.arange(_TIMES) + random.uniform(next(keys), _TIMES)) / _TIMES * (1 - lengths[0])
+    ).astype(np.float32)
     sigma = np.broadcast_to(sigma, x.shape[2])
-    shifts = (sigma * rng.standard_normal(x.shape)).astype(np.float32)
+    shifts = (sigma * random.normal(next(keys), x.shape)).astype(np.float32)
     if is_traced(errors := _step_errors(prior, x, ts, lengths, shifts)):
         return 0
     errors = np.asarray(errors, np.float64)
@@ -79,13 +82,13 @@ def steps_needed(prior: AbstractPrior, x: HostPoints, sigma: Sigma) -> int:
     return int(_CANDIDATES[suffices.argmax()]) if suffices.any() else MOST_STEPS
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def drifts_at(prior: AbstractPrior, ts: HostTimes, x: HostPaths) -> Float[Array, "n times dim"]:
     return jax.vmap(jax.vmap(lambda t, y: jnp.asarray(prior(t, y), y.dtype)), (None, 0))(ts, x)
 
 
 def strongest_drift(prior: AbstractPrior, x: HostPoints) -> Scalar:
     """In any column, at some of these rows and at any time."""
-    rows = np.random.default_rng(0).integers(len(x), size=(_ROWS, len(table_times())))
+    shape = (_ROWS, len(table_times()))
+    rows = np.resize(random.spread_out(np.arange(len(x)), math.prod(shape)), shape)
     return scalar(np.abs(np.nan_to_num(drifts_at(prior, table_times(), x[rows]))).max())

@@ -39,7 +39,7 @@ _LEAST_SHARE, _LEAST_REPEATS = 0.02, 3
 _LAST_NOISE = 0.08  # In units of sigma: most of what the last step leaves.
 
 
-@storable(name="Landing")
+@storable
 class SupportProjection(eqx.Module):
     """Puts a path's end on the exact values that the terminal side takes, in the user's units.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._arrays.storage import formerly, storable
+from .._arrays.storage import storable
 from .._arrays.types import AnyArray, Point, Points, Time, is_traced
 from .._data.encoding import Encoded, Encoding
 from .._reference.bridge import KNOTS, GaussianBridge, basis, combine_knots
@@ -190,13 +190,7 @@ class Remainder(AbstractPairedAnchoring):
         return StraightFrame(start - prediction, 0 * start, FixedFeatures(start[..., :0]))
 
 
-@formerly("Anchoring")
-def _from_kind(kind: str, regressions: tuple[Regression, ...]) -> AbstractPairedAnchoring:
-    """Formats 1 and 2 hold one class for these three kinds."""
-    return {cls.kind: cls for cls in (Markov, Anchored, Remainder)}[kind](regressions)
-
-
-@storable(fields={"initial": "near", "terminal": "far"})
+@storable
 class Conditioning(eqx.Module):
     """One direction's conditions. Its anchoring and its baseline see only offsets from the means.
 

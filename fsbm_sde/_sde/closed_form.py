@@ -2,9 +2,13 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
+from scipy.special import logsumexp
 
+from .._arrays import random
 from .._arrays.compilation import exact_products
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, Point, Points, Scalar, Time, array_module
@@ -12,7 +16,7 @@ from .._arrays.types import AnyArray, Point, Points, Scalar, Time, array_module
 ByComponent = Float[AnyArray, "n components dim"]
 Weights = Float[AnyArray, "n components"]
 
-_NO_WEIGHT = -1e30
+NO_WEIGHT = -1e30
 
 
 @storable
@@ -71,30 +75,32 @@ class ClosedForm(eqx.Module):
             return weights @ rates * x + weights @ shifts
         return self._blend(_softmax(logits), rates[None] * self._along_axes(x) + shifts[None])
 
+    @exact_products
     def ends(self, x: Points, uniform: Float[AnyArray, " n"], noise: Points) -> Points:
         """Exact draws. Their derivatives average to that of the mean end."""
         xp = array_module(self, x, uniform)
         weights = _softmax(self.logits(x))
-        totals = weights.cumsum(1)
-        passed = (totals < uniform[:, None] * totals[:, -1:]).sum(1)
-        chosen = (passed[:, None] == xp.arange(weights.shape[1])[None]).astype(x.dtype)
+        chosen = (
+            random.pick(weights, uniform[:, None]) == xp.arange(weights.shape[1])[None]
+        ).astype(x.dtype)
         if xp is not np:  # A choice has no slope, but its odds have.
             chosen += weights - jax.lax.stop_gradient(weights)
-        return self.ends_given(chosen, x, noise)
-
-    @exact_products
-    def ends_given(self, chosen: Weights, x: Points, noise: Points) -> Points:
-        """Draws from the components that the one-hot rows of `chosen` name."""
-        widths = self.sigma * array_module(self, chosen).sqrt(self.slopes)
+        widths = self.sigma * xp.sqrt(self.slopes)
         if self.axes is None:
             return chosen @ self.offsets + chosen @ self.slopes * x + chosen @ widths * noise
         means = self.offsets[None] + self.slopes[None] * self._along_axes(x)
         return self._blend(chosen, means + widths[None] * noise[:, None])
 
-    def draw(self, x: Points, rng: np.random.Generator) -> Points:
+    def sample(self, x: Points, key: PRNGKeyArray) -> Points:
+        """`ends`, under JAX. One draw serves both purposes, since each takes long to compile."""
+        noise = jr.normal(key, (len(x), x.shape[1] + 1), jnp.float32)
+        return self.ends(x, jax.scipy.special.ndtr(noise[:, 0]), noise[:, 1:])
+
+    def draw(self, x: Points, key: PRNGKeyArray) -> Points:
         """`ends`, on the host."""
-        uniform = 1 - rng.random(len(x), np.float32)
-        return self.ends(x, uniform, rng.standard_normal(x.shape, np.float32))
+        keys = random.stream(key)
+        uniform = random.uniform(next(keys), len(x))
+        return self.ends(x, uniform, random.normal(next(keys), x.shape))
 
     @exact_products
     def moments(self, x: Points) -> tuple[Points, Float[AnyArray, "n dim dim"]]:
@@ -116,11 +122,19 @@ class ClosedForm(eqx.Module):
         square = shares @ (r**2 + self.sigma**2 * s) + (2 * r * s * first + s**2 * second).sum(0)
         return mean, (square - mean**2).clip(0)
 
+    def losses(self, x: Points, y: Points) -> Float[np.ndarray, " n"]:
+        """On the host. Their mean is the KL divergence from the sides' plan, but for a constant."""
+        form = jax.tree.map(lambda leaf: leaf.astype(np.float64), self)
+        initial = form.log_weights + form._quadratic(x, form.slopes, form.offsets)
+        heights = np.sum(np.log(form.slopes) + form.offsets**2 / (form.slopes * form.sigma**2), 1)
+        terminal = form._quadratic(y, -1 / form.slopes, form.offsets / form.slopes) - heights / 2
+        return logsumexp(initial, axis=1) - logsumexp(form.log_weights + terminal, axis=1)
+
     def padded(self, components: int) -> "ClosedForm":
         """The same bridge with at least so many components. The added ones have no weight."""
         count = len(self.slopes)
         order = np.arange(max(components, count)) % count
-        log_weights = np.where(np.arange(len(order)) < count, self.log_weights[order], _NO_WEIGHT)
+        log_weights = np.where(np.arange(len(order)) < count, self.log_weights[order], NO_WEIGHT)
         axes = None if self.axes is None else self.axes[order]
         return ClosedForm(log_weights, self.offsets[order], self.slopes[order], axes, self.sigma)
 

@@ -7,14 +7,12 @@ import functools
 from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays.compilation import exact_products
-from .._arrays.cpu_rewrites import rewritten_for_cpu
+from .._arrays.compilation import compiled
 from .._arrays.types import Direction, Point, Points, Scalar, Time
 from .._data.encoding import Encoded
 from .._reference.noise import covariance_divergence
@@ -96,17 +94,13 @@ class Flow(NamedTuple):
         return jnp.where(is_solved, x + units * moves[0], jnp.nan), volumes[0]
 
 
-@eqx.filter_jit
-@rewritten_for_cpu
-@exact_products
+@functools.partial(compiled, networks_too=True)
 def scores(flow: Flow, t: Time, x: Points, conditions: Encoded | None) -> Points:
     rows = (x, flow._frames(x, conditions))
     return jax.lax.map(lambda row: flow._score(t, *row), rows, batch_size=_BLOCK)
 
 
-@eqx.filter_jit
-@rewritten_for_cpu
-@exact_products
+@functools.partial(compiled, networks_too=True)
 def flowed(
     flow: Flow, x: Points, conditions: Encoded | None, direction: Direction, has_volume: bool
 ) -> tuple[Points, Float[Array, " n"]]:

@@ -1,5 +1,6 @@
 """The default drift network."""
 
+import operator
 from typing import Any, cast
 
 import equinox as eqx
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_count, as_key, check_returns
-from .._arrays.random import host_rng
 from .._arrays.storage import storable
+from .._arrays.tracing import watch
 from .._arrays.types import AnyArray, Time
 from .drift import Network
 
@@ -28,8 +30,8 @@ def _embed(t: Time) -> Float[Array, " frequencies"]:
 class _Linear(eqx.Module):
     weight: Float[Array, "inputs outputs"]
 
-    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator, gain: float = 1.0):
-        weight = rng.standard_normal((inputs, outputs)) * gain / np.sqrt(inputs)
+    def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray, gain: float = 1.0):
+        weight = random.normal(key, (inputs, outputs)) * gain / np.sqrt(inputs)
         self.weight = jax.device_put(weight.astype(np.float32))
 
     def __call__(self, x: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
@@ -84,17 +86,17 @@ class ResidualMLP(eqx.Module):
             raise ValueError(
                 f"`layers` is {layers}. Pass 1 or 2, and more `blocks` for more depth."
             )
-        rng = host_rng(as_key(key))
-        self.entry = _Linear(in_size, width, rng)
-        self.entry_time = _Linear(_FREQUENCIES, width, rng)
+        keys = random.stream(as_key(key))
+        self.entry = _Linear(in_size, width, next(keys))
+        self.entry_time = _Linear(_FREQUENCIES, width, next(keys))
         self.blocks = tuple(
-            tuple(_Linear(size, width, rng) for size in (_FREQUENCIES, *[width] * layers))
+            tuple(_Linear(size, width, next(keys)) for size in (_FREQUENCIES, *[width] * layers))
             for _ in range(blocks)
         )
-        self.exit = _Linear(width, out_size, rng, gain=0)
-        self.exit_time = _Linear(_FREQUENCIES, out_size, rng, gain=0)
-        self.skip = _Linear(in_size, out_size, rng, gain=0)
-        self.skip_gate = _Linear(_FREQUENCIES, out_size, rng, gain=0)
+        self.exit = _Linear(width, out_size, next(keys), gain=0)
+        self.exit_time = _Linear(_FREQUENCIES, out_size, next(keys), gain=0)
+        self.skip = _Linear(in_size, out_size, next(keys), gain=0)
+        self.skip_gate = _Linear(_FREQUENCIES, out_size, next(keys), gain=0)
 
     @property
     def layers(self) -> int:
@@ -187,4 +189,5 @@ def build_network(network: Any, in_size: int, out_size: int, key: PRNGKeyArray) 
             ) from error
     inputs = (np.float32(0.5), np.zeros(in_size, np.float32))
     check_returns("network", network, inputs, (out_size,))
+    watch(network, operator.call, *inputs)
     return cast(Network, network)

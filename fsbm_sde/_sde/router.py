@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays.checks import as_key
 from .._arrays.compilation import exact_products
 from .._arrays.devices import block_rows, map_blocks
+from .._arrays.random import pick
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Point, Points, Scalar, Time
 from .._data.routes import CHECKED_TIMES, NeighbourKernel, RouteSupport
@@ -84,11 +85,6 @@ def _at_times(
     wanted: Float[AnyArray, " few"],
 ) -> Float[Array, "few dim"]:
     return jax.vmap(lambda s: _on_path(path, ts, s)[0])(wanted)
-
-
-def _draw(weights: Float[Array, " options"], uniform: Float[Array, ""]) -> Int[Array, ""]:
-    totals = jnp.cumsum(weights)
-    return jnp.sum(totals[:-1] <= uniform * totals[-1])
 
 
 def _moved(
@@ -168,14 +164,14 @@ class DisplacementRouter(AbstractRouter):
     def frame(self, start: Point, key: PRNGKeyArray | None) -> Itinerary:
         routes = jnp.asarray(self.routes)
         uniform = jr.uniform(as_key(key), (1 + _TRIES,), jnp.float32)
-        tried = jax.vmap(_draw, (None, 0))(self._nearness(start), uniform[1:])
+        tried = pick(self._nearness(start), uniform[1:])
         ends = start[None] + (routes[tried, -1] - routes[tried, 0])
         weights = jax.nn.softmax(jax.vmap(self.terminal_support.log_weight)(ends[:, None]))
-        route = routes[tried[_draw(weights, uniform[0])]]
+        route = routes[tried[pick(weights, uniform[:1])[0]]]
         return self._itinerary(start[None] + (route - route[:1]))
 
 
-@storable(fields={"start_kernel": "leaving", "support": "footprint"})
+@storable
 class Router(AbstractRouter):
     """A plan that meets the terminal side's samples: a mixture with one part for each route.
 
@@ -210,17 +206,17 @@ class Router(AbstractRouter):
         routes, arrivals = jnp.asarray(self.routes), jnp.asarray(self.arrivals)
         uniform = jr.uniform(key, (4 + len(self.fades),), jnp.float32)
         weights = self._nearness(start) * self.appeal
-        row = _draw(arrivals[_draw(weights, uniform[0])], uniform[1])
+        row = pick(arrivals[pick(weights, uniform[:1])[0]], uniform[1:2])[0]
         # From −½ to 1 of the way to another sample: a new point, with the variance unchanged.
         blur = (1.5 * uniform[2] - 0.5) * jnp.asarray(self.gaps)[row]
         end = jnp.asarray(self.destinations)[row] + blur
 
-        near_both = jax.vmap(_draw, (None, 0))(weights * arrivals[:, row], uniform[4:])
+        near_both = pick(weights * arrivals[:, row], uniform[4:])
         coarse = jax.vmap(_at_times, (0, None, None))(routes, self.ts, CHECKED_TIMES)
         move = functools.partial(_moved, start=start, end=end)
         candidates = jax.vmap(move, (0, 0, None))(coarse[near_both], self.fades, CHECKED_TIMES)
         trodden = jax.vmap(self.support.log_weight)(candidates[:, 1:-1])
-        chosen = _draw(self.odds * jax.nn.softmax(trodden), uniform[3])
+        chosen = pick(self.odds * jax.nn.softmax(trodden), uniform[3:4])[0]
         fade = jnp.asarray(self.fades)[chosen]
         return self._itinerary(move(routes[near_both[chosen]], fade, self.ts))
 
@@ -233,9 +229,7 @@ def draw_block(router: AbstractRouter, starts: Points, key: PRNGKeyArray) -> Iti
     return jax.vmap(router.frame)(starts, jr.split(key, len(starts)))
 
 
-def draw_itineraries(
-    router: AbstractRouter, starts: HostPoints, rng: np.random.Generator
-) -> Itinerary:
+def draw_itineraries(router: AbstractRouter, starts: HostPoints, key: PRNGKeyArray) -> Itinerary:
     """An itinerary for each start, on the host."""
     draw = functools.partial(draw_block, router)
-    return map_blocks(draw, starts, block_rows(_BLOCK), rng, threads=True)
+    return map_blocks(draw, starts, block_rows(_BLOCK), key, threads=True)

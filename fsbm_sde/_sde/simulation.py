@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays.checks import check_finite
-from .._arrays.compilation import HotLoop
+from .._arrays.compilation import compiled
 from .._arrays.devices import (
     block_rows,
     map_blocks,
@@ -56,17 +56,14 @@ def _exact_paths(
     drift: Drift, sigma: Sigma, starts: Points, readout: Readout, key: PRNGKeyArray
 ) -> Float[Array, "n times dim"]:
     """Given its two ends, a path of the Schrödinger bridge is a Brownian bridge."""
-    # One draw serves both purposes, since each takes long to compile.
-    noise = jr.normal(key, (len(starts), starts.shape[1] + 1), jnp.float32)
-    uniform = jax.scipy.special.ndtr(noise[:, 0])
-    ends = cast(ClosedForm, drift.closed_form).ends(starts, uniform, noise[:, 1:])
+    ends = cast(ClosedForm, drift.closed_form).sample(starts, key)
     if drift.constants is not None:
         ends = jnp.where(drift.constants.mask[None], 0, ends)
     at_nodes = jnp.stack([starts, ends], axis=1)[:, readout.nodes]
     return readout(at_nodes, step_grid(1), sigma, jr.fold_in(key, 2))
 
 
-@HotLoop
+@compiled
 def simulate_block(
     drift: AbstractDrift,
     drawn: Itinerary | None,
@@ -122,7 +119,7 @@ def simulate_guided(
     sigma: Sigma,
     x: Points,
     own_times: Float[AnyArray, " times"],
-    key: PRNGKeyArray | np.random.Generator,
+    key: PRNGKeyArray,
     *,
     solver: diffrax.AbstractSolver,
     steps: int,
@@ -147,15 +144,15 @@ def simulate_guided(
     drift = learned if router is None else dataclasses.replace(learned, anchoring=Markov())
     drift, router = to_devices(drift, mesh), to_devices(router, None)
 
-    loop = simulate_block.used_for("seconds" if is_exact else "long")
-
     def run(
         rows: tuple[Float[AnyArray, "block dim"], Encoded | None], key: PRNGKeyArray
     ) -> Float[Array, "block times dim"]:
         interacting, drawn = sde if live else None, None
         if router is not None:
             drawn = draw_block(router, rows[0], jr.fold_in(key, 1))
-        return loop(drift, drawn, interacting, sigma, *rows, grid, readout, key, stepper, mesh)
+        return simulate_block(
+            drift, drawn, interacting, sigma, *rows, grid, readout, key, stepper, mesh
+        )
 
     threads = mesh is None and not is_traced(sde, sigma, readout)
     size, stays = len(x) if live else size, outputs_stay(mesh) and not in_training
@@ -188,7 +185,7 @@ class Simulator(eqx.Module):
         sde: GuidedSDE,
         x: HostPoints,
         own_times: HostTimes,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
         conditions: Encoded | None = None,
     ) -> HostPaths:
         filled = np.arange(max(len(x), self.block)) % len(x)
@@ -197,7 +194,7 @@ class Simulator(eqx.Module):
             self.sigma,
             x[filled],
             own_times.astype(np.float32),
-            rng,
+            key,
             solver=self.solver,
             steps=self.steps_for(sde),
             mesh=self.mesh,
@@ -217,14 +214,12 @@ class Simulator(eqx.Module):
         self,
         sde: GuidedSDE,
         x: HostPoints,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
         conditions: Encoded | None = None,
     ) -> HostPoints:
         """Where the SDE takes each row."""
-        return self.paths(sde, x, np.ones(1), rng, conditions)[:, 0]
+        return self.paths(sde, x, np.ones(1), key, conditions)[:, 0]
 
-    def carry(
-        self, sde: GuidedSDE, side: Marginal, rows: Indices, rng: np.random.Generator
-    ) -> HostPoints:
+    def carry(self, sde: GuidedSDE, side: Marginal, rows: Indices, key: PRNGKeyArray) -> HostPoints:
         """The same for rows of the side that it leaves, each under its own condition."""
-        return self.ends(sde, side.rows[rows], rng, side.conditions_of(rows))
+        return self.ends(sde, side.rows[rows], key, side.conditions_of(rows))

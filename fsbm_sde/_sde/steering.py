@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.compilation import usual_products
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints
@@ -42,12 +43,11 @@ def time_features(t: Array, count: int) -> Features:
     return jnp.broadcast_to(jnp.stack(time)[:, None], (_TIME_FEATURES, count))
 
 
-def first_layers(
-    inputs: int, width: int, channels: int, rng: np.random.Generator
-) -> tuple[Layer, ...]:
+def first_layers(inputs: int, width: int, channels: int, key: PRNGKeyArray) -> tuple[Layer, ...]:
     """For so many inputs beside the time. The network begins at zero."""
+    keys = random.stream(key)
     hidden = [
-        np.float32(rng.standard_normal((width, size + 1)) / size**0.5)
+        np.float32(random.normal(next(keys), (width, size + 1)) / size**0.5)
         for size in (inputs + _TIME_FEATURES, width)
     ]
     return (*hidden, np.zeros((OUTPUTS * channels, width + 1), np.float32))
@@ -70,10 +70,10 @@ class Steering(eqx.Module):
 
     @classmethod
     def untrained(
-        cls, samples: HostPoints, sigma: float, width: int, rng: np.random.Generator
+        cls, samples: HostPoints, sigma: float, width: int, key: PRNGKeyArray
     ) -> "Steering":
         dim = samples.shape[1]
-        layers = first_layers(3 * dim, width, dim, rng)
+        layers = first_layers(3 * dim, width, dim, key)
         scale = np.sqrt(samples.var(0).max() / sigma**2 + 1 / 4) / 2
         return cls(layers, samples.mean(0), np.asarray(scale, np.float32))
 

@@ -10,16 +10,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays.checks import as_count, as_key, as_sigma, as_times, check_finite
 from .._arrays.columns import column_names, for_each_column
-from .._arrays.compilation import exact_products
+from .._arrays.compilation import compiled
 from .._arrays.convert import as_model_input, as_numbers, as_samples
 from .._arrays.types import AnyArray, Data, Points, Scalar, Sigma, is_traced, scalar
 from .._data.periods import Angles, PeriodsLike, read_periods
 from .._reference.coordinates import Periodic, Rescaling
 from .._reference.diffusion import Diffusion, stays_positive
-from .._reference.given import SDELike, SigmaLike, as_noise, read_sde
+from .._reference.given import SDELike, SigmaLike, as_noise, current_sde, read_sde
 from .._reference.grids import step_grid
 from .._reference.noise import AbstractNoise, LegNoise, StandardNoise, dependence, noise_sizes
-from .._reference.population import check_population_prior, depends_on_population, live_drift
+from .._reference.population import depends_on_population, live_drift
 from .._reference.priors import AbstractPrior, Brownian, StandardPrior, as_prior
 from .._reference.space import StateSpace
 from .._reference.stiffness import steps_needed
@@ -29,8 +29,7 @@ from .solve import Readout, build_solver, check_solver, solve, solver_fields, us
 _LEAST_STEPS = 128
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _simulate_prior(
     prior: AbstractPrior,
     noise: Sigma | Diffusion,
@@ -111,7 +110,8 @@ def simulate(
     """
     (drift, sigma), names = read_sde(prior, sigma), column_names(x)
     x = as_model_input(x, "x", x.shape[-1]) if is_traced(x) else as_samples(x, "x")
-    check_population_prior(prior := as_prior(drift), dim := x.shape[1])
+    drift, sigma = current_sde(drift, sigma, dim := x.shape[1])
+    prior = as_prior(drift)
     (shares, length), given = _shares_and_length(ts), as_noise(sigma, names, dim)
     if (angles := _own_range(read_periods(periods, names, dim), x)) is not None:
         prior, given = StandardPrior(prior, angles), given and StandardNoise(given, angles)

@@ -2,18 +2,18 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.polynomial import legendre
 
-from .._arrays.compilation import exact_products
+from .._arrays import random
+from .._arrays.compilation import compiled
 from .._arrays.threads import map_in_threads
 from .._arrays.types import DIRECTIONS, AnyArray, Direction, HostPaths, HostPoints
 from .._data.encoding import Encoded
 from .._data.periods import unwrapped
-from .._defaults.plan import BENDS_STREAM, Plan
+from .._defaults.plan import Plan
 from .._fit.rounds import State
 from .._model.timeline import Bend, Field, Times
 from .._reference.coordinates import Periodic
@@ -36,8 +36,7 @@ class Run(NamedTuple):
     velocities: Velocities
 
 
-@eqx.filter_jit
-@exact_products
+@compiled
 def _prior_along(
     prior: AbstractPrior, ts: Float[AnyArray, " steps"], x: Float[AnyArray, "n steps dim"]
 ) -> Float[Array, "n steps dim"]:
@@ -58,22 +57,21 @@ def _control_velocities(paths: HostPaths, prior: AbstractPrior) -> Velocities:
     return np.einsum("es,nsd->end", to_ends, velocities)
 
 
-def run_all_legs(states: list[State]) -> tuple[list[Run], Encoded | None]:
+def run_all_legs(states: list[State], key: PRNGKeyArray) -> tuple[list[Run], Encoded | None]:
     """Particles from the first snapshot to the last, and their conditions."""
-    first, rng, runs = states[0]._plan, states[0]._plan.rng(BENDS_STREAM), []
+    first, keys, runs = states[0]._plan, random.stream(key), []
     most_rows = max(len(state._plan.problem.terminal.rows) for state in states)
     count = _LEAST_PARTICLES if most_rows <= _LEAST_PARTICLES else _MOST_PARTICLES
-    rows = first.problem.initial.draw(rng, count)
+    rows = first.problem.initial.draw(next(keys), count)
     x = first.units.coordinates.users(first.problem.initial.rows[rows])
     conditions = first.problem.initial.conditions_of(rows)
     for state in states:
         plan, sde = state._plan, state.model._sde("forward")
         steps = 1 if type(sde.prior) is Brownian else _STEPS_UNDER_A_PRIOR
         later, coordinates = np.arange(1, steps + 1) / steps, plan.units.coordinates
-        rng = rng if plan is first else plan.rng(BENDS_STREAM)
         starts, standard = coordinates.standard(x), sde._in_standard_coordinates()
         paths = coordinates.users(
-            plan.fitting.simulator.paths(standard, starts, later, rng, conditions)
+            plan.fitting.simulator.paths(standard, starts, later, next(keys), conditions)
         )
         paths = np.concatenate([x[:, None], paths], axis=1)
         whole = (

@@ -7,9 +7,9 @@ from .._arrays.types import HostPoints
 from .._defaults.options import Request
 from .._model.timeline import Times
 from .._objective.costs import total_cost
-from .._objective.lagrangian import ControlProblem, Lagrangian, check_problem
+from .._objective.lagrangian import Lagrangian
 from .._reference.noise import AbstractNoise
-from .._reference.population import check_population_prior, live_drift
+from .._reference.population import live_drift
 from .._reference.priors import as_prior
 
 _LEAST_TICKS = 1000  # Distinct times that a prior can see within a leg.
@@ -20,14 +20,13 @@ def check_resolved(times: Times, request: Request, x: HostPoints) -> None:
     tick = float(np.spacing(np.float32(np.abs(times).max())))
     if np.diff(times).min() >= _LEAST_TICKS * tick:
         return
-    prior, objective = as_prior(request.prior), Lagrangian(costs=request.costs or ())
-    check_population_prior(prior, x.shape[1])
-    check_problem(ControlProblem(objective, prior, None, jnp.float32(1)), x.shape[1])
+    request = request.with_current_code(x.shape[1])
+    costs = Lagrangian(costs=request.costs or ()).costs
     rows = jnp.asarray(x[:_PROBES], jnp.float32)
     ts = np.linspace(times[0] - 3 * tick, times[-1] + 4 * tick, 4 * _PROBES, dtype=np.float32)
     readers = {
-        "`prior` depends": lambda t: live_drift(prior, t, rows),
-        "`costs` depend": lambda t: [total_cost(objective.costs, t, row) for row in rows],
+        "`prior` depends": lambda t: live_drift(as_prior(request.prior), t, rows),
+        "`costs` depend": lambda t: [total_cost(costs, t, row) for row in rows],
     }
     if isinstance(noise := request.sigma, AbstractNoise):
         readers["`sigma` depends"] = lambda t: [noise(t, row) for row in rows]

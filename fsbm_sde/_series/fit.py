@@ -6,11 +6,10 @@ from typing import Literal, Unpack
 
 from jaxtyping import PRNGKeyArray
 
-from .._arrays.checks import as_key
+from .._arrays import random
+from .._arrays.checks import as_key, as_switch
 from .._arrays.devices import training_settings
-from .._arrays.random import host_rng
 from .._arrays.storage import FilePath
-from .._arrays.threads import one_blas_thread
 from .._arrays.types import Data, Sampler
 from .._data.keypoints import Keypoints
 from .._defaults.options import Choice, Options, Request
@@ -76,36 +75,33 @@ def fit_snapshots(
         FitInterrupted: On Ctrl-C. It holds the last finished round.
         CheckpointError: If a round cannot be saved. It holds that round.
     """
-    rng = host_rng(as_key(key))
-    series = Series.read(snapshots, times, Request.of(options), rng, keypoints)
+    keys = random.stream(as_key(key))
+    series = Series.read(snapshots, times, Request.of(options), next(keys), keypoints)
     seen = read_lineages(keypoints, series.times, series.dim, series.names)
     tracks, has_own_times = at_snapshots(seen, series.times)
     growth, join = read_growth(growth, series), functools.partial(SnapshotModel, times=series.times)
     file = Checkpoint(checkpoint, join)
-    with one_blas_thread():
-        series = taught_by(seen, series) if has_own_times else series
-        series = series._replace(request=file.with_saved_subspace(series.request))
-        series, label = series.reduced(has_tracks=len(tracks) > 0), None
-        if growth is not None:
-            label = digest(series.weights, growth._log_ratios(series), growth._known_logs(series))
-            series = with_growth(growth, series, tracks, rng)
-        legs = first_legs(series, tracks, file, label, rng)
-        model, history = _fit_legs(series, legs, smooth, file, progress)
+    series = taught_by(seen, series, next(keys)) if has_own_times else series
+    series = series._replace(request=file.with_saved_subspace(series.request))
+    series, label, growth_key = series.reduced(has_tracks=len(tracks) > 0), None, next(keys)
+    if growth is not None:
+        label = digest(series.weights, growth._log_ratios(series), growth._known_logs(series))
+        series = with_growth(growth, series, tracks, growth_key)
+    legs = first_legs(series, tracks, file, label, next(keys))
+    model, history = _fit_legs(series, legs, as_switch(smooth, "smooth"), file, progress)
     warn_of_problems(history)
     return model, history
 
 
 def _smoothness(asked: bool | None, is_shaped: bool) -> Choice:
     """Whether paths bend. A bend knows nothing of costs, and would lead through obstacles."""
-    if asked not in (None, True, False):
-        raise ValueError(f"`smooth` is {asked!r}. Pass True or False.")
     if asked and is_shaped:
         raise ValueError(
             "`smooth=True` would bend the paths off the way that the costs, the noise, or the "
             "hold on a population chose for them. Leave it out."
         )
     if asked is not None:
-        return Choice(bool(asked), "")
+        return Choice(asked, "")
     if is_shaped:
         return Choice(False, "the costs, the noise or a hold shape the paths")
     return Choice(True, "an unseen time is then predicted from more than its two neighbours")
@@ -128,7 +124,9 @@ def _fit_legs(
         history, bends = joined_history(series, legs, list(map(check, states))), None
         if len(states) > 1:
             with training_settings():
-                runs, conditions = run_all_legs(states)
+                runs, conditions = run_all_legs(
+                    states, random.fold_in(states[0]._plan.key, "bends")
+                )
             bends = fit_bends(states, series.times, runs, conditions) if is_smooth else None
             findings = history.findings or diagnose(errors_that_add_up(series, states, runs))
             history = history._with_findings(findings)

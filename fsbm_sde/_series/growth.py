@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
-import jax.random as jr
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from scipy.sparse.csgraph import connected_components
 
+from .._arrays import random
 from .._arrays.convert import as_numbers
 from .._arrays.threads import map_in_threads
 from .._arrays.types import Data, HostPaths, HostPoints, as_float32, scalar
@@ -111,28 +112,24 @@ def read_growth(growth: Any, series: Series) -> LearnedGrowth | None:
     return growth
 
 
-def _flow(request: Request, x: HostPoints) -> HostPaths:
+def _flow(request: Request, x: HostPoints, key: PRNGKeyArray) -> HostPaths:
     """The prior's paths, with next to no noise."""
     if type(as_prior(request.prior)) is Brownian:
         return x[:, None].repeat(len(_KNOTS), axis=1)
     periods = request.periods and [period or None for period in request.periods.periods.tolist()]  # pyright: ignore[reportAttributeAccessIssue]
     sigma = 1e-3 * (float(x.std(0).max()) or 1.0)
-    return np.asarray(
-        simulate(request.prior, x, _KNOTS, sigma=sigma, periods=periods, key=jr.key(0))
-    )
+    return np.asarray(simulate(request.prior, x, _KNOTS, sigma=sigma, periods=periods, key=key))
 
 
 def _field(
-    series: Series, leg: int, tracks: Tracks, known: np.ndarray, rng: np.random.Generator
+    series: Series, leg: int, tracks: Tracks, known: np.ndarray, key: PRNGKeyArray
 ) -> GrowthField:
     """Up to a constant."""
-    request, sets = (
-        series.request_of(leg),
-        (*series.samples[leg : leg + 2], tracks[:, leg : leg + 2]),
-    )
+    request = series.request_of(leg)
+    sets = (*series.samples[leg : leg + 2], tracks[:, leg : leg + 2])
     x, y, pairs = (as_float32(reduced(series.subspace, each)) for each in sets)
     pairs = pairs[np.isfinite(pairs).all((1, 2))]
-    usual = choose_units(Request(), x, y, None, None)
+    usual = choose_units(Request(), x, y, None, None, key)
     assert isinstance(usual, Standardisation)
     radius = np.sqrt(np.mean([np.var(each / usual.lengths, axis=0).sum() for each in (x, y)]))
     units = as_float32(usual.lengths * (radius or 1.0))
@@ -141,10 +138,10 @@ def _field(
     def seen(x: np.ndarray) -> np.ndarray:
         return space.embedded(x / units).astype(np.float64)
 
-    paths, known_paths = np.split(seen(_flow(request, np.vstack([x, pairs[:, 0]]))), [len(x)])
+    paths, known_paths = np.split(seen(_flow(request, np.vstack([x, pairs[:, 0]]), key)), [len(x)])
     ends = (known_paths[:, 0], known_paths[:, -1], seen(pairs[:, 1])) if len(pairs) else None
     weights: Any = series.weights[leg]
-    basis, found = fit_growth(Leg(paths[:, 0], paths[:, -1], seen(y), known, weights, ends), rng)
+    basis, found = fit_growth(Leg(paths[:, 0], paths[:, -1], seen(y), known, weights, ends), key)
     members = basis(paths[:, 0])
     carried = np.einsum("nc,ntf->tcf", members / (members.sum(0) + 1e-30), paths - paths[:, :1])
     centres = basis.centres + carried + _KNOTS[:, None, None] * found.moves
@@ -153,14 +150,12 @@ def _field(
     )
 
 
-def with_growth(
-    growth: LearnedGrowth, series: Series, tracks: Tracks, rng: np.random.Generator
-) -> Series:
+def with_growth(growth: LearnedGrowth, series: Series, tracks: Tracks, key: PRNGKeyArray) -> Series:
     """Each leg then begins from its snapshot as that will have grown."""
     ratios, known = growth._log_ratios(series), growth._known_logs(series)
-    rngs, fields, weights = rng.spawn(len(known)), [], []
+    fields, weights = [], []
     found = map_in_threads(
-        lambda k: _field(series, k, tracks, known[k], rngs[k]), range(len(known))
+        lambda k: _field(series, k, tracks, known[k], random.fold_in(key, k)), range(len(known))
     )
     for leg, (field, (before, after)) in enumerate(zip(found, series.weights, strict=True)):
         logs = np.asarray(field(as_float32(reduced(series.subspace, series.samples[leg]))), float)
@@ -177,8 +172,7 @@ def with_growth(
 
 def _leaping_share(x: HostPoints, y: HostPoints) -> float:
     """Clusters are kin if one is the other's nearest. Zero if their shares differ by chance."""
-    rng = np.random.default_rng(0)
-    x, y = (rows[rng.permutation(len(rows))[:_MOST_CLUSTERED]] for rows in (x, y))
+    x, y = (random.spread_out(rows, _MOST_CLUSTERED) for rows in (x, y))
     first, last = clusters_of(x, None), clusters_of(y, None)
     means = (
         np.array([z[its == k].mean(0) for k in range(its.max() + 1)])

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_sigma, check_same_dim
 from .._arrays.columns import Columns, column_names, for_each_column, in_order, leading_names
 from .._arrays.convert import as_matrix
-from .._arrays.random import Weights, as_weights
 from .._arrays.types import HostPoints
+from .._arrays.weights import Weights, as_weights
 from .._data.clones import Clones
 from .._data.keypoints import clones_of
 from .._data.samples import SAMPLER_DRAWS, drawn
@@ -52,9 +53,8 @@ class _Named:
         return self.values
 
 
-def read_snapshots(
-    snapshots: Any, rng: np.random.Generator
-) -> tuple[dict[str, HostPoints], Columns]:
+def read_snapshots(snapshots: Any, key: PRNGKeyArray) -> tuple[dict[str, HostPoints], Columns]:
+    keys = random.stream(key)
     is_matrix = len(getattr(snapshots, "shape", ())) == 2
     is_one_table = is_matrix or isinstance(snapshots, Mapping) or column_names(snapshots)
     if is_one_table or not hasattr(snapshots, "__iter__") or len(sets := list(snapshots)) < 2:
@@ -63,7 +63,7 @@ def read_snapshots(
             "a table by its time column, as in `[x[t == time] for time in times]`."
         )
     given = {f"snapshots[{place}]": data for place, data in enumerate(sets)}
-    tables = {name: drawn(data, name, SAMPLER_DRAWS, rng) for name, data in given.items()}
+    tables = {name: drawn(data, name, SAMPLER_DRAWS, next(keys)) for name, data in given.items()}
     names = leading_names(tables.values())
     samples = {
         name: in_order(as_matrix(data, name), column_names(data), names, name, "the first")
@@ -112,15 +112,16 @@ class Series(NamedTuple):
         snapshots: Any,
         times: Any,
         request: Request,
-        rng: np.random.Generator,
+        key: PRNGKeyArray,
         keypoints: Any = None,
     ) -> "Series":
         for name in _NOT_FOR_SERIES.keys() & request.given.keys():
             raise ValueError(f"`fit_snapshots` takes no `{name}`: {_NOT_FOR_SERIES[name]}.")
-        samples, names = read_snapshots(snapshots, rng)
+        samples, names = read_snapshots(snapshots, random.fold_in(key, "samples"))
         sets, earlier = list(samples.values()), request.warm_start
         if earlier is not None and len(getattr(earlier, "times", ())) != len(sets):
             raise ValueError("`warm_start` must be the model of a series with as many snapshots.")
+        request = request.with_current_code(sets[0].shape[1])
         noise = as_noise(request.sigma, names, sets[0].shape[1])
         sigma = noise or for_each_column(request.sigma, "sigma", names, "each snapshot")
         angles = read_angles(request.periods, keypoints, names, sets)
@@ -130,7 +131,11 @@ class Series(NamedTuple):
         weights = _leg_weights(request.weights, samples)
         entries = one_for_each(request.conditions, "conditions", len(samples), "[c0, c1, …]")
         has_conditions = any(entry is not None for entry in entries)
-        conditions = Conditions.read(entries, samples) if has_conditions else None
+        conditions = (
+            Conditions.read(entries, samples, random.fold_in(key, "conditions"))
+            if has_conditions
+            else None
+        )
         clones = clones_of(keypoints, names)
         return cls(sets, times, names, weights, conditions, request, clones=clones)
 

@@ -8,11 +8,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._arrays import random
 from .._arrays.checks import as_key, as_sigma, warn
 from .._arrays.columns import Columns, for_each_column
 from .._arrays.devices import to_devices, training_settings
-from .._arrays.random import host_rng
-from .._arrays.threads import one_blas_thread
+from .._arrays.tracing import watch
 from .._arrays.types import Data, HostPoints, Sampler, as_float32
 from .._data.keypoints import Keypoints, names_of, sightings_of
 from .._data.periods import PeriodsLike
@@ -27,10 +27,10 @@ from .._dynamics.start import Guess
 from .._fit.fit import FitWarning
 from .._model.timeline import Times, read_times
 from .._reference.diffusion_priors import own_noise
-from .._reference.given import SigmaLike, as_noise, read_sde
+from .._reference.given import SigmaLike, as_noise, current_sde, read_sde, run_sde
 from .._reference.learned import FlexibleNoise
 from .._reference.noise import ConstantNoise, FunctionNoise
-from .._reference.population import check_population_prior, depends_on_population
+from .._reference.population import depends_on_population
 from .._reference.priors import as_prior
 from .clock import check_resolved
 from .inputs import read_snapshots
@@ -75,10 +75,10 @@ class LearnedPrior:
 
 
 def _read(
-    snapshots: Any, times: Any, keypoints: Any, rng: np.random.Generator
+    snapshots: Any, times: Any, keypoints: Any, key: PRNGKeyArray
 ) -> tuple[list[HostPoints], Times, Sightings, Columns]:
     if snapshots is not None and not (isinstance(snapshots, list | tuple) and not snapshots):
-        samples, names = read_snapshots(snapshots, rng)
+        samples, names = read_snapshots(snapshots, key)
         if times is None:
             raise ValueError("`snapshots` need their `times`. Pass one number for each.")
         sets, times = list(samples.values()), read_times(times, len(samples))
@@ -108,12 +108,14 @@ def _checked_guess(prior: Any, sigma: Any, names: Columns, dim: int) -> tuple[An
             "`learn_prior` cannot return Diffrax's terms. Pass an Equinox module `(t, x)` as "
             "`prior`, and another as `sigma`."
         )
-    check_population_prior(as_prior(prior), dim)
+    current_sde(prior, noise, dim)  # It checks them. Their own arrays are what is learned.
     if depends_on_population(as_prior(prior)):
         raise ValueError(
             "`prior` depends on the population, but the likelihood follows each particle alone. "
             "Pass a prior of one particle."
         )
+    sde = (prior, noise if callable(sigma) else None)
+    watch(sde, run_sde, np.float32(0.5), np.zeros((2, dim), np.float32))
     noise = as_noise(noise, names, dim)
     if sigma is None or isinstance(noise, FunctionNoise):
         return prior, sigma
@@ -167,8 +169,8 @@ def learn_prior(
     Raises:
         ValueError: For bad input, before any training.
     """
-    rng = host_rng(as_key(key))
-    sets, times, seen, names = _read(snapshots, times, keypoints, rng)
+    keys = random.stream(as_key(key))
+    sets, times, seen, names = _read(snapshots, times, keypoints, next(keys))
     dim = seen.positions.shape[1]
     if prior is None and filter_spec is not eqx.is_inexact_array:
         raise ValueError("`filter_spec` chooses among the leaves of `prior`. Pass one, or neither.")
@@ -184,8 +186,8 @@ def learn_prior(
     noise = own_noise(prior) or (FunctionNoise(sigma) if callable(sigma) else None)
     check_resolved((moments[0], moments[-1]), Request(prior=prior, sigma=noise), data.places)
     lows = np.zeros(dim, np.float32) if angles is None else angles.lows[0]
-    with training_settings(), one_blas_thread():
-        learned = learn(data, Guess(prior, sigma, filter_spec, lows), rng)
+    with training_settings():
+        learned = learn(data, Guess(prior, sigma, filter_spec, lows), next(keys))
         found = constants(learned, data)
         problems = tuple(map(str, judge(learned, data, found)))
     for problem in problems:

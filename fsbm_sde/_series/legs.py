@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from .._arrays.random import next_key
+from .._arrays import random
 from .._arrays.types import HostPoints, Indices
 from .._data.keypoints import Keypoints, with_clones
 from .._defaults.plan import Plan
@@ -85,12 +86,13 @@ def _with_one_shape(states: list[State]) -> list[State]:
 
 
 def first_legs(
-    series: Series, tracks: Tracks, file: Checkpoint, growth: str | None, rng: np.random.Generator
+    series: Series, tracks: Tracks, file: Checkpoint, growth: str | None, key: PRNGKeyArray
 ) -> Legs:
     """A track that skips snapshots goes with the crowd, up to the leg at whose end it is seen.
 
     `growth` is the digest of that option. The weights that it gives vary with the processor.
     """
+    keys = random.stream(key)
     seen = {"keypoints": digest(tracks)}  # A leg's pairs are not the user's alone.
     seen |= {"weights": growth} if growth else {}
     tracks, is_seen = tracks.copy(), np.isfinite(tracks[:, :, 0])
@@ -105,7 +107,7 @@ def first_legs(
             pairs = with_clones(pairs, series.clones.of_leg(leg))
         if pairs is None and len(tracks):
             request = request._replace(trust_pairs=None)
-        (source, target), key = series.sides(leg), next_key(rng)
+        (source, target), key = series.sides(leg), next(keys)
         try:
             state = file.begin((source, target, pairs), request, key, most_rows, **seen)
         except ValueError as error:

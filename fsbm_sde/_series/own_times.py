@@ -1,12 +1,13 @@
 """Tracks that are seen between the snapshots show the way there, and so correct the prior."""
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from .._data.tracks import Sightings
 from .._defaults.prior_trial import noise_of, space_of
 from .._dynamics.regression import TrackRegression
 from .._reference.given import as_noise
-from .._reference.population import check_population_prior, depends_on_population
+from .._reference.population import depends_on_population
 from .._reference.priors import Brownian, as_prior
 from .._reference.stiffness import steps_needed
 from .._reference.transform import on_leg
@@ -35,17 +36,16 @@ def _check_may_teach(seen: Sightings, series: Series) -> None:
         )
 
 
-def taught_by(seen: Sightings, series: Series) -> Series:
+def taught_by(seen: Sightings, series: Series, key: PRNGKeyArray) -> Series:
     """With the prior that left-out tracks prefer, and their noise unless the user gave one."""
     _check_may_teach(seen, series)
     request, (first, *_, last) = series.request, series.times
     prior, space = as_prior(request.prior), space_of(request.periods, series.dim)
-    check_population_prior(prior, series.dim)
-    regression = TrackRegression.of(seen, space, np.inf)
+    regression = TrackRegression.of(seen, space, np.inf, key)
     if type(prior) is not Brownian:
         noise = regression.units * np.sqrt(last - first)
         steps = steps_needed(on_leg(prior, first, last), seen.positions, noise)
-        regression = TrackRegression.of(seen, space, (last - first) / steps)
+        regression = TrackRegression.of(seen, space, (last - first) / steps, key)
     given, corrected = regression.as_given(prior), regression.corrected(prior)
     if is_clearly_above(given.errors, corrected.errors):
         chosen, reason = corrected, "their steps between the snapshots correct the prior"

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from .columns import compare_columns
 from .neighbours import Neighbours, standardised
+from .pca import principal_axes
 
 Both = Float[np.ndarray, "2 n dim"]
 Scores = Float[np.ndarray, "2 n"]  # Higher for the first set.
@@ -66,9 +67,8 @@ def _by_histograms(levels: Float[np.ndarray, "dim rows"], bins: int) -> Scores:
 def _by_gaussians(both: Both) -> tuple[Scores, Scores]:
     """The likelihood ratio of two Gaussians, with much shrinkage and with little."""
     rows = both.reshape(-1, both.shape[2]).astype(np.float64)
-    if rows.shape[1] > _MOST_AXES:  # A few steps of the power method find the widest directions.
-        axes = rows[:: -(-len(rows) // _MOST_AXES)].T
-        rows = rows @ np.linalg.qr(rows.T @ (rows @ np.linalg.qr(rows.T @ (rows @ axes)).Q)).Q
+    if rows.shape[1] > _MOST_AXES:
+        rows = rows @ principal_axes(rows, _MOST_AXES)
     sets, scores = rows.reshape(2, both.shape[1], -1), np.zeros((*both.shape[:2], len(_BLURS)))
     for fold in range(_FOLDS):
         out = np.arange(sets.shape[1]) % _FOLDS == fold

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int, Real
+from jaxtyping import Float, Int, PRNGKeyArray, Real
 
+from .._arrays import random
 from .._arrays.types import HostPoints
 
 BLOCK = 2048  # No matrix of distances has more rows or columns than this.
@@ -82,16 +83,16 @@ def energy_noise(x: HostPoints, rows: int) -> float:
 
 
 def kmeans_seeds(
-    x: HostPoints, count: int, *, first: int, trials: int, rng: np.random.Generator
+    x: HostPoints, count: int, *, first: int, trials: int, key: PRNGKeyArray
 ) -> Int[np.ndarray, " count"]:
     """Distinct rows by greedy k-means++: each is the best of a few draws, so no mode is missed."""
-    x = x - x.mean(0, dtype=np.float64)
+    x, lots = x - x.mean(0, dtype=np.float64), random.uniform(key, (count, trials)) + 1e-9
     norms = (x**2).sum(1)
     chosen, gaps = [first], squared_distances(x, x[[first]])[:, 0]
     while len(chosen) < count:
-        weights = gaps + 1e-300
+        weights = gaps + 1e-100
         weights[chosen] = 0
-        tried = rng.choice(len(x), trials, p=weights / weights.sum())
+        tried = random.pick(weights, lots[len(chosen)])
         after = (norms[tried, None] - 2 * x[tried] @ x.T + norms).clip(0, gaps)
         best = after.sum(1).argmin()
         chosen.append(int(tried[best]))
@@ -99,9 +100,10 @@ def kmeans_seeds(
     return np.array(chosen)
 
 
-def kmeans_labels(y: HostPoints, count: int, rng: np.random.Generator) -> Int[np.ndarray, " n"]:
-    first = int(rng.integers(len(y), size=count)[0])
-    centres = y[kmeans_seeds(y, min(count, len(y)), first=first, trials=4, rng=rng)]
+def kmeans_labels(y: HostPoints, count: int, key: PRNGKeyArray) -> Int[np.ndarray, " n"]:
+    keys = random.stream(key)
+    first = int(random.integers(next(keys), len(y)))
+    centres = y[kmeans_seeds(y, min(count, len(y)), first=first, trials=4, key=next(keys))]
     for _ in range(8):
         labels, _ = nearest(y, centres)
         for label in np.unique(labels):

@@ -3,15 +3,15 @@
 import numpy as np
 from jaxtyping import Float
 
-_ERRORS = 2.0
 
-
-def is_clearly_above(ours: Float[np.ndarray, " n"], theirs: Float[np.ndarray, " n"]) -> bool:
-    """By two standard errors of the mean difference. Infinite values decide by their number."""
+def is_clearly_above(
+    ours: Float[np.ndarray, " n"], theirs: Float[np.ndarray, " n"], errors: float = 2.0
+) -> bool:
+    """By so many standard errors of the mean gain. Infinite values decide by their number."""
     if not (np.isfinite(ours).all() and np.isfinite(theirs).all()):
         ours_above, theirs_above = (
             np.sum(values == np.inf) - np.sum(values == -np.inf) for values in (ours, theirs)
         )
         return bool(ours_above > theirs_above)
     gains = ours - theirs
-    return len(gains) > 1 and bool(gains.mean() > _ERRORS * gains.std(ddof=1) / len(gains) ** 0.5)
+    return len(gains) > 1 and bool(gains.mean() > errors * gains.std(ddof=1) / len(gains) ** 0.5)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._arrays import random
 from .._arrays.compilation import exact_products
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray, HostPoints, Point
 from .distances import blocks, squared_distances
+from .ridge import Ridge, nystrom
 
 MOST_CENTRES = 1024
 MOST_ROWS = 4096
@@ -138,28 +140,11 @@ class Smoother:
         self.u = u = (x - self.centre) / scale
         self.centres = u[:centres]
         among = np.exp(-kernel.sharpness * squared_distances(self.centres, self.centres))
-        # The jitter keeps the weights small enough for float32.
-        root = np.linalg.cholesky(among + 1e-4 * np.eye(len(self.centres)))
-        self.nystrom = np.linalg.inv(root).T  # SciPy's own BLAS threads would fight with NumPy's.
+        self.nystrom = nystrom(among, 1e-4)  # The jitter keeps the weights fit for float32.
         bumps = np.exp(-kernel.sharpness * squared_distances(u, self.centres)) @ self.nystrom
         features = np.hstack([kernel.gain * u, bumps])
         self.offset = features.mean(0)
-        features -= self.offset
-        wide = len(u) < features.shape[1]
-        values, vectors = np.linalg.eigh(features @ features.T if wide else features.T @ features)
-        values, vectors = values[values > 1e-8], vectors[:, values > 1e-8]
-        self.vectors = features.T @ vectors / np.sqrt(values) if wide else vectors
-        self.scores = features @ self.vectors
-        self.shrinks = 1 / (values + _RIDGES[:, None])
-        self.rooms = np.maximum(1 - 1 / len(u) - self.shrinks @ (self.scores**2).T, 1e-9)
-
-    def _squared_residuals(self, v: HostPoints) -> Float[np.ndarray, " ridges"]:
-        """Each ridge's sum of squared leave-one-out residuals, from one matrix product."""
-        (rows, dim), ridges = v.shape, len(_RIDGES)
-        solutions = self.shrinks[:, None] * (v.T @ self.scores)
-        residuals = (solutions.reshape(ridges * dim, -1) @ self.scores.T).reshape(ridges, dim, rows)
-        residuals -= v.T
-        return np.sum(np.einsum("rdn,rdn->rn", residuals, residuals) / self.rooms**2, axis=1)
+        self.ridge = Ridge(features - self.offset, _RIDGES, are_centred=True)
 
     def fit(self, y: HostPoints) -> Fit:
         """The best ridge and carry-over for these outputs."""
@@ -168,17 +153,15 @@ class Smoother:
         # A random sketch of many outputs ranks the candidates as well, for a fraction of the work.
         sketch = np.eye(dim)
         if dim > _SKETCH:
-            sketch = np.random.default_rng(0).choice([-1, 1], (dim, _SKETCH)) / np.sqrt(_SKETCH)
+            sketch = random.signs(random.fixed_key(), (dim, _SKETCH)) / np.sqrt(_SKETCH)
 
         shares, flatteries = zip(*_carry_overs(u, v), strict=True)
-        squares = [self._squared_residuals((v - share * u) @ sketch) for share in shares]
+        squares = [np.sum(self.ridge.left_out((v - s * u) @ sketch) ** 2, (1, 2)) for s in shares]
         errors = np.array(flatteries)[:, None] * squares / v.size
         best, ridge = np.unravel_index(errors.argmin(), errors.shape)
         share, error = shares[best], errors.min()
-        rest = v - share * u
-        solution = self.shrinks[ridge, :, None] * (self.scores.T @ rest)
-        residuals = (rest - self.scores @ solution) / self.rooms[ridge, :, None]
-        weights = self.vectors @ solution
+        chosen = (v - share * u, slice(ridge, ridge + 1))
+        (residuals,), (weights,) = self.ridge.left_out(*chosen), self.ridge.weights(*chosen)
         regression = Regression.of(
             self.centre,
             self.scale,

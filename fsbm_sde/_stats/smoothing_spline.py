@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import null_space
 
-from .._arrays.random import Weights, effective_rows
+from .._arrays import random
 from .._arrays.storage import storable
 from .._arrays.types import AnyArray
+from .._arrays.weights import Weights, effective_rows
+from .ridge import Ridge
 
 Covariates = Float[AnyArray, "_rows _inputs"]
 
@@ -31,7 +33,7 @@ def _bending_modes(centres: Covariates) -> Float[np.ndarray, "_centres _modes"]:
     return free @ modes[:, kept] / np.sqrt(energies[kept])
 
 
-@storable(name="SmoothMap")
+@storable
 class SmoothingSpline(eqx.Module):
     """mean + x·linear + Σ_c |x − c|³ weights_c. In one variable, a natural cubic spline."""
 
@@ -53,24 +55,26 @@ class SmoothingSpline(eqx.Module):
         weights: Weights | None = None,
     ) -> "SmoothingSpline":
         """Tuned by generalised cross-validation. Inputs that are not numbers are never shrunk."""
-        rng = np.random.default_rng(0)
-        rows = rng.permutation(len(x))[:_MOST_ROWS]
+        rows = random.spread_out(np.arange(len(x)), _MOST_ROWS)
         x, y = x[rows].astype(np.float64), y[rows].astype(np.float64)
         shares = np.ones(len(x)) if weights is None else weights[rows] / weights[rows].mean()
-        centres = rng.permutation(np.unique(x, axis=0))[:_CENTRES]
+        centres = random.spread_out(np.unique(x, axis=0), _CENTRES)
         modes = _bending_modes(centres)
         features = np.hstack([x, _cubes(x, centres) @ modes])
         offset, mean = (shares @ values / len(x) for values in (features, y))
         features, y = (np.sqrt(shares)[:, None] * v for v in (features - offset, y - mean))
-        gram, products, count = features.T @ features, features.T @ y, effective_rows(shares)
-        total = np.sum(y**2)
+        # Any rows with the same products give the same fit, and these are few.
+        basis, features = np.linalg.qr(features)
+        outside, y = np.sum(y**2) - np.sum((basis.T @ y) ** 2), basis.T @ y
 
         def solve(slope: float, bending: float) -> tuple[float, np.ndarray]:
-            ridges = np.r_[np.where(is_number, slope, 1e-6), np.full(modes.shape[1], bending)]
-            inverse = np.linalg.inv(gram + np.diag(ridges))
-            solution = inverse @ products
-            left = total - np.sum(solution * (2 * products - gram @ solution))
-            return left / max(count - 1 - np.sum(inverse * gram), 1e-3) ** 2, solution
+            units = (
+                np.r_[np.where(is_number, slope, 1e-6), np.full(modes.shape[1], bending)] ** -0.5
+            )
+            ridge = Ridge(features * units, np.ones(1))
+            solution = units[:, None] * ridge.weights(y)[0]
+            room = max(effective_rows(shares) - 1 - ridge.leverages.sum(), 1e-3)
+            return (outside + np.sum((y - features @ solution) ** 2)) / room**2, solution
 
         slopes = _SLOPE_RIDGES if is_number.any() else _SLOPE_RIDGES[:1]
         bendings = _BENDING_RIDGES if modes.size else _BENDING_RIDGES[:1]

@@ -29,10 +29,8 @@ def _as_matrix(array: Any) -> Any:
 
 def _first_moments(array: Any) -> _Moments:
     matrix = _as_matrix(array)
-    zeros, bases = (
-        np.zeros(matrix.shape, matrix.dtype),
-        [np.eye(n, dtype=matrix.dtype) for n in matrix.shape],
-    )
+    zeros = np.zeros(matrix.shape, matrix.dtype)
+    bases = [np.eye(n, dtype=matrix.dtype) for n in matrix.shape]
     return _Moments(zeros, zeros, [0 * basis for basis in bases], bases)
 
 

@@ -1,26 +1,29 @@
 """A convolutional autoencoder that is small enough to train on a CPU."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
-from tqdm.auto import trange
+from tqdm.auto import tqdm
 
+from .._arrays import random
 from .._arrays.checks import as_count, as_key, as_positive
 from .._arrays.convert import as_model_input
-from .._arrays.random import host_rng
+from .._arrays.cpu_rewrites import rewritten_for_cpu
 from .._arrays.types import Data, HostPoints, Points, Scalar
 from .._stats.distances import spread
+from .._stats.training import descend, in_stages, optimiser_state
 from ..latent import AbstractLatentSpace
 from ._batches import Images, as_images, map_batches
 from ._batches import batch_size as inference_batch_size
 from ._convolution import Convolution, Maps
 
+_STRETCH = 10  # Steps whose images go to the device at once.
 _LARGEST_GRID = 8  # Images are halved until neither side is longer than this.
 
 
@@ -38,8 +41,8 @@ def _unfold(x: Maps) -> Maps:
     return patches.reshape(n, 2 * height, 2 * width, channels // 4)
 
 
-def _convolution(inputs: int, outputs: int, rng: np.random.Generator) -> Convolution:
-    kernel = rng.standard_normal((3, 3, inputs, outputs), np.float32) / math.sqrt(9 * inputs / 2)
+def _convolution(inputs: int, outputs: int, key: PRNGKeyArray) -> Convolution:
+    kernel = random.normal(key, (3, 3, inputs, outputs)) / math.sqrt(9 * inputs / 2)
     return Convolution(jnp.asarray(kernel), jnp.asarray(np.zeros(outputs, np.float32)))
 
 
@@ -52,17 +55,20 @@ class _Network(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     grid: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, shape: tuple[int, ...], dim: int, width: int, rng: np.random.Generator):
+    def __init__(self, shape: tuple[int, ...], dim: int, width: int, key: PRNGKeyArray):
+        keys = random.stream(key)
         levels = max(1, math.ceil(math.log2(max(shape[:2]) / _LARGEST_GRID)))
         widths = [shape[2]] + [width * min(2**level, 4) for level in range(levels)]
         self.shape = shape
         self.grid = (*(math.ceil(side / 2**levels) for side in shape[:2]), widths[-1])
-        self.down = [_convolution(4 * widths[i], widths[i + 1], rng) for i in range(levels)]
-        self.up = [_convolution(widths[i + 1], 4 * widths[i], rng) for i in range(1, levels)][::-1]
-        self.to_logits = _convolution(width, 4 * shape[2], rng)
-        keys, cells = jr.split(jr.key(rng.integers(2**31))), math.prod(self.grid)
-        self.to_code = eqx.nn.Linear(cells, dim, dtype=jnp.float32, key=keys[0])
-        self.from_code = eqx.nn.Linear(dim, cells, dtype=jnp.float32, key=keys[1])
+        self.down = [_convolution(4 * widths[i], widths[i + 1], next(keys)) for i in range(levels)]
+        self.up = [
+            _convolution(widths[i + 1], 4 * widths[i], next(keys)) for i in range(1, levels)
+        ][::-1]
+        self.to_logits = _convolution(width, 4 * shape[2], next(keys))
+        cells = math.prod(self.grid)
+        self.to_code = eqx.nn.Linear(cells, dim, dtype=jnp.float32, key=next(keys))
+        self.from_code = eqx.nn.Linear(dim, cells, dtype=jnp.float32, key=next(keys))
 
     def codes(self, images: Maps) -> Points:
         height, width = (side * 2 ** len(self.down) for side in self.grid[:2])
@@ -89,18 +95,25 @@ def _pixels(network: _Network, latents: Points) -> Maps:
     return jax.nn.sigmoid(network.logits(latents))
 
 
-def _loss(network: _Network, images: Maps, noise: Points) -> Scalar:
+def _loss(network: _Network, batch: tuple[Maps, Points]) -> tuple[Scalar, None]:
+    images, noise = batch
     codes = network.codes(images)
     codes -= codes.mean(0, keepdims=True)
     # At a fixed spread, the encoder cannot escape the noise by inflating its codes.
     latents = codes * jax.lax.rsqrt(jnp.mean(codes**2) + 1e-12)
-    return optax.sigmoid_binary_cross_entropy(network.logits(latents + noise), images).mean()
+    return optax.sigmoid_binary_cross_entropy(network.logits(latents + noise), images).mean(), None
+
+
+@eqx.filter_jit
+@rewritten_for_cpu
+def _descend(*arguments: Any) -> tuple[_Network, optax.OptState]:
+    return descend(_loss, *arguments)[:2]
 
 
 def _train(
     network: _Network,
     images: Images,
-    rng: np.random.Generator,
+    key: PRNGKeyArray,
     *,
     steps: int,
     batch_size: int,
@@ -108,24 +121,16 @@ def _train(
     noise: float,
     progress: bool,
 ) -> _Network:
+    keys = random.stream(key)
     schedule = optax.warmup_cosine_decay_schedule(0.0, learning_rate, steps // 20, steps)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.99))
 
-    @jax.jit
-    def step(
-        network: _Network, state: optax.OptState, batch: Maps, jitter: Points
-    ) -> tuple[_Network, optax.OptState]:
-        updates, state = optimiser.update(jax.grad(_loss)(network, batch, jitter), state)
-        return eqx.apply_updates(network, updates), state
-
-    state = optimiser.init(eqx.filter(network, eqx.is_array))
-    size = min(batch_size, len(images))
-    # The loop stays in Python: inside `lax.scan`, XLA's convolution gradients are about seven
-    # times slower on a CPU. It also lets the images stay on the host.
-    for _ in trange(steps, desc="autoencoder", disable=not progress):
-        rows = rng.choice(len(images), size, replace=False)
-        jitter = noise * rng.standard_normal((size, network.to_code.weight.shape[0]), np.float32)
-        network, state = step(network, state, images[rows], jitter)
+    state, size = optimiser_state(optimiser, network), min(batch_size, len(images))
+    stages = in_stages(np.ones(steps), (min(steps, _STRETCH),))
+    for rates in tqdm(stages, desc="autoencoder", unit_scale=stages.shape[1], disable=not progress):
+        rows = random.even_draws(next(keys), len(images), len(rates) * size).reshape(-1, size)
+        jitter = noise * random.normal(next(keys), (*rows.shape, len(network.to_code.weight)))
+        network, state = _descend(network, state, optimiser, (images[rows], jitter), rates)
     return network
 
 
@@ -174,11 +179,11 @@ class ConvAutoencoder(AbstractLatentSpace):
         images = as_images(images, "images")
         if (images.min(0) == images.max(0)).all():
             raise ValueError("`images` holds only one distinct image. Pass at least two.")
-        rng = host_rng(as_key(key))
+        keys = random.stream(as_key(key))
         network = _train(
-            _Network(images.shape[1:], as_count(dim, "dim"), as_count(width, "width"), rng),
+            _Network(images.shape[1:], as_count(dim, "dim"), as_count(width, "width"), next(keys)),
             images,
-            rng,
+            next(keys),
             steps=as_count(steps, "steps"),
             batch_size=as_count(batch_size, "batch_size", least=2),
             learning_rate=as_positive(learning_rate, "learning_rate"),

@@ -1,11 +1,10 @@
 """Principal components as a latent space."""
 
-from collections.abc import Callable, Iterator
-from typing import TypeAlias
+import functools
+from collections.abc import Iterator
 
 import equinox as eqx
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float, Shaped
 
 from .._arrays.checks import as_count
@@ -13,15 +12,11 @@ from .._arrays.columns import column_names, in_order
 from .._arrays.convert import as_model_input, as_numbers
 from .._arrays.types import Data, HostPoints
 from .._stats.distances import blocks
+from .._stats.pca import principal_components
 from ._base import AbstractLatentSpace
 
 _BLOCK_VALUES = 2**23  # Rows are read in blocks of about this many values.
-_MOST_EXACT_FEATURES = 2048  # Beyond this, the full covariance is too slow to diagonalise.
-_POWER_ITERATIONS = 3
 _ROUNDING_VARIANCE = 1e-12  # Relative to the largest variance, anything less is rounding error.
-
-_Blocks: TypeAlias = Callable[[type], Iterator[np.ndarray]]
-_Axes: TypeAlias = tuple[Float[np.ndarray, " k"], Float[np.ndarray, "features k"]]
 
 
 class LinearLatent(AbstractLatentSpace):
@@ -75,25 +70,17 @@ class LinearLatent(AbstractLatentSpace):
         # Working near unit size keeps float32 products from overflowing or vanishing.
         unit = (deviation / scale).max() or 1.0
 
-        def centred(dtype: type) -> Iterator[np.ndarray]:
-            return _centred_blocks(samples, mean, scale * unit, dtype)
-
-        if features <= _MOST_EXACT_FEATURES:
-            squares, axes = _exact_axes(centred)
-        else:
-            width = min(dim + max(32, dim // 4), n, features)
-            squares, axes = _leading_axes(centred, features, width)
-        squares, components = squares[::-1][:dim], axes.T[::-1][:dim]
+        centred = functools.partial(_centred_blocks, samples, mean, scale * unit, np.float32)
+        squares, axes = principal_components(centred, features, dim)
         rank = int((squares > _ROUNDING_VARIANCE * squares[0]).sum())
         if rank < dim:
             raise ValueError(
                 f"`dim` is {dim}, but `data` varies along only {rank} directions. Lower `dim`, or "
                 "pass `standardise=True` if some columns are on a far smaller scale than others."
             )
-        signs = np.sign(components[np.arange(dim), np.abs(components).argmax(1)])
         if unit_spread:
             scale = scale * unit * np.sqrt(squares.mean() / n)
-        components = (components * signs[:, None]).astype(np.float32)
+        components = np.ascontiguousarray(axes.T, np.float32)
         return cls(mean, scale, components, samples.shape[1:], column_names(data))
 
     def encode(self, data: Data) -> HostPoints:
@@ -145,21 +132,3 @@ def _column_moments(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     shift = total / len(samples)
     deviation = np.sqrt(np.maximum(squares / len(samples) - shift**2, 0))
     return first + shift, deviation
-
-
-def _exact_axes(centred: _Blocks) -> _Axes:
-    """Sums of squares along the principal axes, in rising order, and those axes."""
-    squares, axes = np.linalg.eigh(np.asarray(sum(x.T @ x for x in centred(np.float64))))
-    return squares, axes
-
-
-def _leading_axes(centred: _Blocks, features: int, width: int) -> _Axes:
-    """Like `_exact_axes`, within a subspace that power iteration turns to the leading axes."""
-    basis = np.random.default_rng(0).standard_normal((features, width), np.float32)
-    for _ in range(_POWER_ITERATIONS):
-        turned = sum(x.T @ (x @ basis) for x in centred(np.float32))
-        basis = np.asarray(scipy.linalg.qr(turned, mode="economic")[0])
-    squares, axes = _exact_axes(
-        lambda dtype: ((x @ basis).astype(dtype) for x in centred(np.float32))
-    )
-    return squares, basis @ axes.astype(np.float32)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
+from .._arrays import random
 from .._arrays.checks import check_same_dim
 from .._arrays.columns import Columns, as_matched, column_names, in_order, leading_names
 from .._arrays.convert import as_matrix, as_model_input
@@ -54,7 +55,7 @@ class RankLatent(AbstractLatentSpace):
         """
         x = in_order(as_matrix(data, "data"), column_names(data), self.columns, "data", "the space")
         as_model_input(x[:1], "data", len(self.whole))
-        lots = np.random.default_rng(0).random(x.shape)
+        lots = random.uniform(random.fixed_key(), x.shape)
         columns = map(self._scores, x.T, self.values.T, lots.T)
         return np.stack(list(columns), axis=1).astype(np.float32)
 

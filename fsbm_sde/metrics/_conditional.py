@@ -6,10 +6,10 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._arrays import random
 from .._arrays.checks import as_count, as_key, check_same_dim
 from .._arrays.columns import Columns, column_names, in_order
 from .._arrays.convert import as_samples
-from .._arrays.random import host_rng
 from .._arrays.types import Data, HostPoints
 from .._stats.distances import blocks
 from ._gaussian import Moments, bures_wasserstein_squared, moments
@@ -66,7 +66,7 @@ def cbw_uvp(
     choice_key, draw_key = jr.split(as_key(key))
     variance = _target_variance(truth, source)
 
-    chosen = host_rng(choice_key).permutation(len(source))
+    chosen = random.permutation(choice_key, len(source))
     errors = []
     for index, x in enumerate(source[chosen[:inputs]]):
         outputs = model.transport(np.tile(x, (count, 1)), key=jr.fold_in(draw_key, index))

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._arrays import random
+from .._stats.pca import principal_components
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -27,16 +30,11 @@ class Plane(NamedTuple):
         dim = sets[0].shape[-1]
         if dim == 1 or (dim == 2 and not rotate):
             return cls(np.zeros(dim), np.eye(dim), ("$x$",) if dim == 1 else ("$x_1$", "$x_2$"))
-        rng = np.random.default_rng(0)
-        flat = [points.reshape(-1, dim) for points in sets]
-        pooled = np.concatenate([x[rng.permutation(len(x))[:_ROWS_FOR_COMPONENTS]] for x in flat])
+        flat = (points.reshape(-1, dim) for points in sets)
+        pooled = np.concatenate([random.spread_out(x, _ROWS_FOR_COMPONENTS) for x in flat])
         origin = pooled.mean(0, dtype=np.float64)
-        centred = pooled - origin
-        basis = np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
-        # An eigenvector's sign is arbitrary; fixing it keeps similar data from being mirrored.
-        return cls(
-            origin, basis * np.sign(basis[np.abs(basis).argmax(0), [0, 1]]), ("PC 1", "PC 2")
-        )
+        _, basis = principal_components(lambda: [pooled - origin], dim, 2)
+        return cls(origin, basis, ("PC 1", "PC 2"))
 
     def project(self, points: np.ndarray) -> np.ndarray:
         return (points - self.origin) @ self.basis

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._arrays import random
 from .._arrays.checks import check_same_dim
 from .._arrays.columns import as_matched
 from .._arrays.convert import as_matrix
@@ -42,9 +43,9 @@ def directional_similarity(x: Data, *, label: str | None = None, ax: Axes | None
     n = len(directions)
     if n < 2:
         raise ValueError(f"`x` has {n} row(s) away from the origin. Pass at least two.")
-    rng = np.random.default_rng(0)
-    first = rng.integers(n, size=_PAIRS)
-    second = (first + rng.integers(1, n, size=_PAIRS)) % n
+    keys = random.stream(random.fixed_key())
+    first = random.integers(next(keys), n, _PAIRS)
+    second = (first + 1 + random.integers(next(keys), n - 1, _PAIRS)) % n
     cosines = np.concatenate(
         [(directions[first[rows]] * directions[second[rows]]).sum(1) for rows in blocks(_PAIRS)]
     )

@@ -149,14 +149,6 @@ def test_default_labels_do_not_hide_the_names_of_later_tables():
     assert_array_equal(*(model.transport(X, key=KEY) for model in models))
 
 
-def test_a_model_saved_with_printed_arrow_columns_has_no_names(model):
-    printed = tuple(map(str, pa.table(AB).columns))
-    old = with_columns(model, printed, printed)
-    outputs = old.transport(pa.table(AB), key=KEY)
-    assert_array_equal(outputs, model.transport(X, key=KEY))
-    assert old.to_frame(outputs, pa.table(AB)).column_names == ["a", "b"]
-
-
 @pytest.mark.parametrize(
     "sigma",
     [{"b": 2, "a": 1}, Row(2, 1), pl.DataFrame({"b": 2, "a": 1}), pa.table({"b": [2], "a": [1]})],

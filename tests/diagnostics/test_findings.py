@@ -20,7 +20,8 @@ def test_codes_for_missing_values_are_one_finding_with_their_own_remedy():
 @pytest.mark.slow
 def test_a_map_that_few_pairs_teach_wrongly_gets_a_remedy_that_works():
     x, other = np.random.default_rng(1).normal(size=(2, 400, 2))
-    data = (x, other**2 + 2, fsbm.Keypoints.from_pairs(x[:20], x[:20] ** 2 + 2))
+    inner = x[np.abs(x).max(1) < 1.5][:24]
+    data = (x, other**2 + 2, fsbm.Keypoints.from_pairs(inner, inner**2 + 2))
     with pytest.warns(fsbm.FitWarning, match='too few pairs pin down. Pass `shares="target"`'):
         _, history = fsbm.fit(*data, key=KEY, progress=False)
     assert len(history.problems) == 1 and "`steps`" not in history.problems[0]

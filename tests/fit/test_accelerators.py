@@ -79,6 +79,17 @@ def test_the_products_in_a_prior_have_full_precision(prior):
     assert are_exact(lambda x: fsbm.simulate(prior, x, sigma=1.0, key=KEY), X) == {True}
 
 
+def test_a_users_precision_holds():
+    with jax.default_matmul_precision("default"):
+        assert are_exact(lambda x: fsbm.simulate(Turn(), x, sigma=1.0, key=KEY), X) == {False}
+
+
+def test_only_a_flow_asks_full_precision_of_the_network(model):
+    assert False in are_exact(lambda x: model.transport(x, key=KEY), X)
+    products = re.findall(r"dot_general.*", jax.jit(lambda x: model.flow(x)).lower(X).as_text())
+    assert products and all("HIGHEST" in product for product in products)
+
+
 @pytest.mark.slow
 def test_a_control_subtracts_the_prior_at_full_precision(fitted):
     sde = dataclasses.replace(fitted("closed").model.forward, prior=Turn())

@@ -187,7 +187,7 @@ def test_eight_equal_modes_keep_equal_shares():
 
 
 NEEDS_MORE = optax.GradientTransformationExtraArgs(
-    lambda weights: (), lambda updates, state, weights, *, curvature: (updates, state)
+    lambda weights: (), lambda updates, state, weights, *, curvature, **_: (updates, state)
 )
 
 

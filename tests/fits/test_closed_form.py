@@ -13,7 +13,7 @@ from ..cases import KEY, ROWS, SOURCE, TARGET
 
 
 def fit(source=SOURCE, target=TARGET, **options):
-    return fsbm.fit(source, target, key=KEY, progress=False, **options)
+    return fsbm.fit(source, target, key=cases.CLOSED_KEY, progress=False, **options)
 
 
 @pytest.fixture(scope="module")

@@ -165,4 +165,4 @@ def test_a_condition_that_misses_is_named():
     labels = np.where(np.arange(ROWS) < 100, "rare", "usual")
     with pytest.warns(fsbm.FitWarning):
         history = fit(X, target, conditions=(labels, labels), steps=1, rounds=2)[1]
-    assert any(p.startswith("Under the condition 'rare', forward") for p in history.problems)
+    assert any("Under the condition 'rare'" in p for p in history.problems)

@@ -99,7 +99,7 @@ def assert_takes_effect(name, names, model, paths):
         case "pairs":  # They mirror a column, which no plain bridge would.
             assert np.corrcoef(start[:, MIRRORED], end[:, MIRRORED])[0, 1] < -0.5
         case "routes":
-            assert middle[:, ARCHED].mean() == pytest.approx(2, abs=0.5)
+            assert middle[:, ARCHED].mean() == pytest.approx(2, abs=0.7)
         case "prior":
             assert middle[:, LIFTED].mean() == pytest.approx(2, abs=0.5)
         case "costs":

@@ -34,7 +34,7 @@ RESUMED = (
     "steered",
     "guided",
 )
-RESUMED += ("guided", "lamperti", "tracked-series", "clones")
+RESUMED += ("lamperti", "tracked-series", "clones")
 pytestmark = pytest.mark.filterwarnings("ignore::fsbm_sde.FitWarning")  # The fits are too short.
 
 

@@ -50,19 +50,18 @@ OTHER_PAIRS = fsbm.Keypoints.from_pairs(make.SOURCE[:30], make.pairs()["keypoint
     [
         (make.plain, 1, "source", make.SOURCE),
         (make.plain, 9, "target", make.TARGET[:, :1] * [1, 100]),
-        (make.plain, 9, "weights", (make.DOSES, None)),
+        (make.plain, 9, "weights", (np.exp(2 * make.SOURCE[:, 1]), None)),
         (make.plain, 9, "conditions", (make.DOSES, make.DOSES)),
         (make.plain, 1, "sigma", 0.1),
         (make.plain, 1, "steps", 7),
         (make.plain, 9, "prior", fsbm.OrnsteinUhlenbeck()),
         (make.pairs, 1, "keypoints", OTHER_PAIRS),
         (make.pairs, 9, "keypoints", OTHER_PAIRS),
-        (make.routes, 9, "costs", lambda t, x: 2 * make.hill(t, x)),
         (make.series, 9, "conditions", [2 * make.DOSES] * 3),
         (make.series, 9, "times", [0, 1, 4]),
     ],
 )
 def test_another_fit_is_refused(case, version, name, value, tmp_path):
-    path, named = copied(case, version, tmp_path), "objective" if name == "costs" else name
-    with pytest.raises(ValueError, match=f"differs in .*`{named}`.*untouched"):
+    path = copied(case, version, tmp_path)
+    with pytest.raises(ValueError, match=f"differs in .*`{name}`.*untouched"):
         make.run(case(), checkpoint=path, **{name: value})

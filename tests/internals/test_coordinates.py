@@ -9,14 +9,14 @@ from fsbm_sde._defaults.dataset import read_dataset
 from fsbm_sde._defaults.options import Choices, Request
 from fsbm_sde._defaults.standardise import standardise
 
-from ..cases import normal
+from ..cases import KEY, normal
 from ..defaults.test_reference import PRICES, UNIFORM
 
 
 def inputs_of(sides=PRICES, keypoints=None, **options):
     request = Request.of(options)
-    data = read_dataset(*sides, keypoints, request, np.random.default_rng(0))
-    return standardise(data, Choices(request), is_leg=False)
+    data, request = read_dataset(*sides, keypoints, request, KEY)
+    return standardise(data, Choices(request, KEY), is_leg=False)
 
 
 def test_a_price_becomes_its_logarithm_with_a_constant_drift():

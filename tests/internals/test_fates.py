@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from fsbm_sde._model.fates import Fates, blurred, resampled
+from fsbm_sde._arrays.random import resampled
+from fsbm_sde._model.fates import Fates, blurred
+
+from ..cases import KEY
 
 
 def test_the_noise_of_fates_favours_no_candidate_and_keeps_clusters_apart():
@@ -14,5 +17,5 @@ def test_the_noise_of_fates_favours_no_candidate_and_keeps_clusters_apart():
 
 
 def test_resampling_follows_the_weights():
-    drawn = resampled(np.array([[1.0, 0, 3], [0, 2, 0]]), 8, np.random.default_rng(0))
+    drawn = resampled(KEY, np.array([[1.0, 0, 3], [0, 2, 0]]), 8)
     assert [np.bincount(row, minlength=3).tolist() for row in drawn] == [[2, 0, 6], [0, 8, 0]]

@@ -54,9 +54,9 @@ def test_the_report_of_a_long_series_fits_a_screen(fitted):
 
 
 def test_errors_that_add_up_are_reported():
-    rng, sets = np.random.default_rng(0), [cases.normal(seed) for seed in range(3)]
-    series = Series.read(sets, [0, 1, 2], Request(**{"bridges": 256}), rng)
-    states = first_legs(series, np.zeros((0, 3, 2)), Checkpoint(None), None, rng).states
+    sets = [cases.normal(seed) for seed in range(3)]
+    series = Series.read(sets, [0, 1, 2], Request(**{"bridges": 256}), cases.KEY)
+    states = first_legs(series, np.zeros((0, 3, 2)), Checkpoint(None), None, cases.KEY).states
     for factor, count in ((1.0, 0), (0.8, 1)):
         runs = [Run(0.3 * cases.normal(9), factor * cases.normal(7), None)] * 2
         assert len(list(errors_that_add_up(series, states, runs))) == count

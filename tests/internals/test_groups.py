@@ -6,13 +6,13 @@ from fsbm_sde._arrays.random import weighted_draws
 from fsbm_sde._data.groups import same_mix
 from fsbm_sde._stats.smoothing_spline import SmoothingSpline
 
-from ..cases import ROWS
+from ..cases import KEY, ROWS
 from ..cases import SOURCE as X
 
 
 def test_draws_follow_the_weights_give_or_take_one():
     weights = np.r_[0, np.random.default_rng(0).exponential(size=48), 0]
-    counts = np.bincount(weighted_draws(np.random.default_rng(1), 50, 700, weights), minlength=50)
+    counts = np.bincount(weighted_draws(KEY, 50, 700, weights), minlength=50)
     assert np.abs(counts - 700 * weights / weights.sum()).max() < 1 and counts[[0, -1]].sum() == 0
 
 

@@ -7,7 +7,7 @@ import fsbm_sde as fsbm
 from fsbm_sde._reference.linearity import linearity
 from fsbm_sde._reference.priors import as_prior
 
-from ..cases import SOURCE, TARGET, swirl
+from ..cases import KEY, SOURCE, TARGET, swirl
 
 
 @pytest.mark.parametrize(
@@ -23,4 +23,4 @@ from ..cases import SOURCE, TARGET, swirl
     ],
 )
 def test_the_form_of_a_prior(prior, linear, diagonal):
-    assert linearity(as_prior(prior), SOURCE, TARGET, 0.5) == (linear, diagonal)
+    assert linearity(as_prior(prior), SOURCE, TARGET, 0.5, KEY) == (linear, diagonal)

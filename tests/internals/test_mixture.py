@@ -1,5 +1,6 @@
 """The mixture's training, its conversion to a closed form, and the choice among mixtures."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.special import logsumexp
@@ -7,10 +8,8 @@ from scipy.stats import multivariate_normal
 
 import fsbm_sde as fsbm
 from fsbm_sde._methods import mixture_first
-from fsbm_sde._mixture import training
-from fsbm_sde._mixture.adam import Parameters
 from fsbm_sde._mixture.coordinates import Coordinates
-from fsbm_sde._mixture.selection import ValidationSplit, best_closed_form, in_largest_shape
+from fsbm_sde._mixture.selection import ValidationSplit, best_closed_form, in_usual_shape
 from fsbm_sde._mixture.training import Mixture
 
 from ..cases import KEY, SOURCE, TARGET, normal
@@ -22,9 +21,8 @@ Y = np.float32(normal(1, 600, 3) @ MIXING.T / 2 + 2 * np.eye(3)[np.arange(600) %
 KINDS = pytest.mark.parametrize("kind", [Coordinates.by_column, Coordinates.whitening])
 
 
-def trained(kind):
-    rng = np.random.default_rng(0)
-    return Mixture.around(Y, kind(X, Y, SIGMA), 3, rng).trained(X, Y, 30, 64, rng)
+def trained(kind, room=0):
+    return Mixture.around(Y, kind(X, Y, SIGMA), 3, KEY).trained(X, Y, 30, KEY, room=room)
 
 
 def matrices(form):
@@ -40,35 +38,6 @@ def logits(form, x):
     )
 
 
-def test_a_large_descent_takes_the_same_steps_on_the_device(monkeypatch):
-    on_host = trained(Coordinates.whitening).parameters
-    monkeypatch.setattr(training, "_WORTH_COMPILING", 0)
-    monkeypatch.delattr(training, "descend_on_host")
-    for ours, theirs in zip(trained(Coordinates.whitening).parameters, on_host, strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-3)
-
-
-@KINDS
-def test_the_written_gradient_is_that_of_the_loss(kind):
-    mixture, rng = trained(kind), np.random.default_rng(1)
-    x, y = mixture._standard(X, Y)
-    start = Parameters(*(np.float64(a) for a in mixture.parameters))
-    gradient = mixture._terms(start, x, y)[2]()
-    # Adam is blind to these positive factors, so the gradient leaves them out.
-    gradient[0] = gradient[0] * (1 + np.linalg.norm(1 / mixture.coordinates.epsilon))
-    if mixture.coordinates.rotates:
-        gradient[3] = gradient[3] * np.exp(start.log_widths)[:, :, None] * mixture.tilt_units
-
-    def loss(name, value):
-        near, far, _ = mixture._terms(start._replace(**{name: value}), x, y)
-        return logsumexp(near, axis=0).mean() - logsumexp(far, axis=0).mean()
-
-    for name, value, slope in zip(start._fields, start, gradient, strict=True):
-        step = 3e-3 * rng.standard_normal(value.shape)
-        change = (loss(name, value + step) - loss(name, value - step)) / 2
-        assert np.sum(slope * step) == pytest.approx(change, rel=0.02, abs=2e-6), name
-
-
 @KINDS
 def test_the_closed_form_has_the_mixtures_likelihood(kind):
     mixture = trained(kind)
@@ -76,9 +45,23 @@ def test_the_closed_form_has_the_mixtures_likelihood(kind):
     densities = [
         multivariate_normal(r, SIGMA**2 * s).logpdf(Y) for r, s in zip(*matrices(form), strict=True)
     ]
-    far = logsumexp(form.log_weights[:, None] + densities, axis=0) + 1.5 * np.log(2 * np.pi)
+    far = logsumexp(form.log_weights[:, None] + densities, axis=0)
+    far += 1.5 * np.log(2 * np.pi * SIGMA**2)
     expected = logsumexp(logits(form, X), axis=1) - far
-    np.testing.assert_allclose(np.add(*mixture.losses(X, Y)), expected, atol=1e-3)
+    np.testing.assert_allclose(form.losses(X, Y), expected, atol=1e-3)
+    x, y = (
+        mixture.coordinates.apply(*each) for each in zip((X, Y), mixture.coordinates, strict=False)
+    )
+    with jax.numpy_rank_promotion("allow"):
+        loss = mixture.likelihood(mixture.parameters, np.float32(x), np.float32(y), KEY)
+        other = (start := Mixture.around(Y, mixture.coordinates, 3, KEY)).likelihood
+        gain = other(start.parameters, np.float32(x), np.float32(y), KEY) - loss
+    assert gain == pytest.approx(np.mean(start.closed_form().losses(X, Y) - expected), abs=1e-3)
+
+
+def test_components_without_weight_change_no_step():
+    plain, filled = (trained(Coordinates.by_column, room).parameters for room in (0, 24))
+    np.testing.assert_allclose(filled.means, plain.means, atol=1e-3)
 
 
 @KINDS
@@ -86,8 +69,8 @@ def test_draws_and_the_first_drift_have_the_plans_mean(kind):
     form, x = trained(kind).closed_form(), X[:1]
     weights, (offsets, slopes) = np.exp(logits(form, x)[0]), matrices(form)
     mean = weights @ (offsets + slopes @ x[0]) / weights.sum()
-    for same in (form, in_largest_shape(form, 600)):
-        draws = same.draw(x.repeat(8000, 0), np.random.default_rng(0))
+    for same in (form, in_usual_shape(form, is_leg=True)):
+        draws = same.draw(x.repeat(8000, 0), KEY)
         np.testing.assert_allclose(draws.mean(0), mean, atol=0.05)
         np.testing.assert_allclose(same.drift(np.float32(0), x)[0], mean - x[0], atol=1e-4)
 
@@ -95,7 +78,7 @@ def test_draws_and_the_first_drift_have_the_plans_mean(kind):
 def test_the_output_moments_are_those_of_the_draws():
     form = trained(Coordinates.by_column).closed_form()
     mean, variance = form.output_moments(X)
-    draws = form.draw(X.repeat(50, 0), np.random.default_rng(0))
+    draws = form.draw(X.repeat(50, 0), KEY)
     np.testing.assert_allclose(draws.mean(0), mean, atol=0.02)
     np.testing.assert_allclose(draws.var(0), variance, rtol=0.03)
 
@@ -104,7 +87,7 @@ def best(x, y):
     sides = (
         ValidationSplit(np.float32(z - z.mean(0)), np.arange(len(z)) % 10 == 0) for z in (x, y)
     )
-    return best_closed_form(*sides, SIGMA, np.random.default_rng(0))
+    return best_closed_form(*sides, SIGMA, KEY)
 
 
 def test_between_gaussians_it_is_the_gaussian_bridge():
@@ -117,10 +100,14 @@ def test_between_gaussians_it_is_the_gaussian_bridge():
 
 @pytest.mark.slow
 def test_rows_left_out_tell_a_diagonal_mixture_from_a_tilted_one():
-    x, truth = normal(4, 2000, 12), fsbm.LightSB.random(12, key=KEY, sigma=SIGMA)
-    y = np.asarray(truth.transport(normal(5, 2000, 12), key=KEY))
-    turn = np.linalg.qr(normal(6, 20, 12)[:12]).Q
-    assert best(x, y).axes is None and best(x @ turn, y @ turn).axes is not None
+    modes = np.arange(2000) % 20
+    x, centres = normal(4, 2000, 30), 3 * normal(5, 20, 30)
+    y = centres[modes] + np.exp(normal(6, 20, 30) / 2)[modes] * normal(7, 2000, 30)
+    assert best(x, y).axes is None
+    sticks = normal(8, 4000, 12) * np.r_[3, np.full(11, 0.2)]
+    turns = [np.linalg.qr(normal(k, 20, 12)[:12]).Q for k in (9, 10)]
+    crossed = np.where(np.arange(4000)[:, None] % 3, sticks @ turns[0], sticks @ turns[1])
+    assert best(normal(4, 4000, 12), crossed).axes is not None
 
 
 @pytest.mark.slow
@@ -128,8 +115,8 @@ def test_rows_left_out_tell_a_diagonal_mixture_from_a_tilted_one():
 def test_one_that_falls_short_is_kept_only_if_it_beats_the_network(monkeypatch, spoiled):
     usual = mixture_first.best_closed_form
 
-    def gaussian(near, far, sigma, rng):
-        return usual(near, far._replace(x=np.float32(normal(7) * far.x.std(0))), sigma, rng)
+    def gaussian(near, far, sigma, key):
+        return usual(near, far._replace(x=np.float32(normal(7) * far.x.std(0))), sigma, key)
 
     if spoiled:
         monkeypatch.setattr(mixture_first, "best_closed_form", gaussian)

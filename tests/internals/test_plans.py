@@ -36,7 +36,7 @@ def test_blocks_carry_next_to_nothing_between_clusters_of_equal_shares(is_weight
 @seeded
 @given(st.integers(1, 9000), st.integers(1, 9000))
 def test_blocks_are_bounded_of_one_shape_and_cover_both_sides(n, m):
-    blocks = list(random_blocks((n, m), 20_000, np.random.default_rng(0)))
+    blocks = list(random_blocks((n, m), 20_000, KEY))
     for side, size in zip(zip(*blocks, strict=True), (n, m), strict=True):
         assert np.stack(side).shape[1] <= 2048
         assert_array_equal(np.unique(side), np.arange(size))

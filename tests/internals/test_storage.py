@@ -6,6 +6,7 @@ import re
 import sys
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import safetensors.numpy
 from hypothesis import given, settings
@@ -14,6 +15,7 @@ from hypothesis.extra import numpy as arrays
 
 import fsbm_sde as fsbm
 from fsbm_sde._arrays import storage
+from fsbm_sde._model import migration
 from fsbm_sde._reference.priors import ScaledPrior
 
 from ..formats.checkpoints import make
@@ -59,13 +61,13 @@ def exactly(node):
 @given(TREES)
 def test_any_tree_comes_back_exactly(path, tree):
     storage.write(path, {"model": tree})
-    assert exactly(storage.read(path)) == exactly({"model": tree})
+    assert exactly(migration.read(path)) == exactly({"model": tree})
 
 
 def test_names_with_dots_do_not_collide(path):
     contents = {"model": {"a": (np.zeros(1),), "a.0": np.ones(1)}}
     storage.write(path, contents)
-    assert exactly(storage.read(path)) == exactly(contents)
+    assert exactly(migration.read(path)) == exactly(contents)
 
 
 def test_a_type_that_the_file_names_is_not_imported(path):
@@ -89,7 +91,7 @@ def test_a_file_without_a_model_is_refused(path):
 
 
 def test_costs_that_are_left_out_are_noticed(tmp_path):
-    contents = storage.read(make.FOLDER / "plain_9.fsbm")
+    contents = migration.read(make.FOLDER / "plain_9.fsbm")
     rounds = [dataclasses.replace(r, lagrangian=1.0) for r in contents["run"]["rounds"]]
     storage.write(tmp_path / "run", contents | {"run": contents["run"] | {"rounds": tuple(rounds)}})
     with pytest.raises(ValueError, match="differs in `objective`"):
@@ -99,5 +101,14 @@ def test_costs_that_are_left_out_are_noticed(tmp_path):
 def test_each_class_that_can_be_saved_is_in_a_kept_file():
     kept = b"".join(file.read_bytes() for file in make.FOLDER.parent.glob("*/*.fsbm"))
     found = set(re.findall(r'type\\": \\"(\w+)', kept.decode("latin-1")))
+    found |= {migration._CLASSES.get(name) for name in found}
     # These two hold a user's function, so a file has a stand-in for them.
     assert set(storage._STORABLE) - found == {"PotentialGradient", "OverdampedLangevin"}
+
+
+def test_the_printed_arrow_columns_of_format_9_are_no_names(model, tmp_path, monkeypatch):
+    printed = tuple(map(str, pa.table({"a": [1.0], "b": [2.0]}).columns))
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", 9)
+        dataclasses.replace(model, columns=(printed, ("a", "b"))).save(tmp_path / "old")
+    assert fsbm.load(tmp_path / "old").columns == (None, ("a", "b"))

@@ -6,6 +6,8 @@ import pytest
 from fsbm_sde._defaults.standardise import borrowed_rows
 from fsbm_sde._defaults.structure import span_of_rows, structure
 
+from ..cases import KEY
+
 
 def factored(rows, dim, rank, seed=0):
     rng = np.random.default_rng(seed)
@@ -39,8 +41,8 @@ def test_the_span_holds_every_row_of_a_wide_table():
 
 def test_small_sides_share_rows_only_if_a_shift_is_all_that_differs():
     source, target = factored(49, 50, 3)
-    more = borrowed_rows(source, target + 5).value
+    more = borrowed_rows(source, target + 5, KEY).value
     np.testing.assert_allclose(more[0].mean(0), source.mean(0), atol=1e-4)
     one_wider = target * np.r_[3, np.ones(49)].astype(np.float32)
     for other in (one_wider, factored(49, 50, 3, seed=1)[0]):
-        assert borrowed_rows(source, other).value is None
+        assert borrowed_rows(source, other, KEY).value is None

@@ -17,7 +17,7 @@ X = SOURCE[:8].astype(np.float32)
 
 @pytest.mark.slow
 def test_jit_gives_the_direct_result_over_several_blocks(model):
-    x, ts = cases.normal(5, 1500).astype(np.float32), np.float32([0.3, 1, 0, 0.3, 0.5])
+    x, ts = np.float32(np.resize(cases.TARGET, (1500, 2))), np.float32([0.3, 1, 0, 0.3, 0.5])
 
     def run(model, x, ts, key):
         return model.trajectories(x, ts, key=key, direction="backward")

@@ -15,7 +15,7 @@ from ..cases import KEY, SOURCE
 LAWS = {
     "normal": lambda rng, n: rng.normal(size=(n, 2)),
     "wide": lambda rng, n: rng.normal(size=(n, 200)),
-    "two types": lambda rng, n: rng.normal(size=(n, 2)) + rng.choice([-12, 12], (n, 1)) * [1, 0],
+    "two types": lambda rng, n: rng.normal(size=(n, 2)) + rng.choice([-24, 24], (n, 1)) * [1, 0],
     "heavy tails": lambda rng, n: rng.standard_t(2, (n, 3)),
     "counts": lambda rng, n: rng.poisson(0.05, (n, 20)).astype(float),
 }
@@ -24,7 +24,8 @@ LAWS = {
 @functools.cache
 def fitted_to(name):
     rng = np.random.default_rng(1)
-    return cases.brief(LAWS[name](rng, 1000), LAWS[name](rng, 1000) + 1, components="all")[0]
+    options = {"components": "all", "sigma": 1.0 if name == "two types" else None}
+    return cases.brief(LAWS[name](rng, 1000), LAWS[name](rng, 1000) + 1, **options)[0]
 
 
 @pytest.mark.slow

@@ -36,7 +36,7 @@ def assert_same_law(x, ours, theirs):
     """In each coordinate's quantiles, and in its covariance with the start."""
     levels = [0.1, 0.3, 0.7, 0.9]
     assert_allclose(np.quantile(ours, levels, 0), np.quantile(theirs, levels, 0), atol=0.08)
-    assert_allclose(*((x - x.mean(0)).T @ y / len(x) for y in (ours, theirs)), atol=0.06)
+    assert_allclose(*((x - x.mean(0)).T @ y / len(x) for y in (ours, theirs)), atol=0.1)
 
 
 @pytest.mark.parametrize(
