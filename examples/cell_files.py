@@ -11,8 +11,6 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from fsbm_sde._data.times import UnreadableTime, read_times
-
 SNAPSHOT_KEY = re.compile(r"pca50[-_. ]?day[_. ]?(-?\d[\d.,_]*)", re.IGNORECASE)
 FORMULA_SIGNS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
@@ -38,28 +36,27 @@ def read_h5ad(path: Path, embedding: str | None) -> anndata.AnnData:
     return anndata.AnnData(obs=obs, obsm={embedding: values})
 
 
+def day_of(name: re.Match) -> float:
+    if not re.fullmatch(r"-?\d+(\.\d+)?", name[1]):
+        raise ValueError(f"the name {name[0]!r} gives no day of its own, as pca50_day2.5 does")
+    return float(name[1])
+
+
 def read_npz(path: Path) -> anndata.AnnData:
     """With each cell's "day", and its "X_pca"."""
     try:
         with np.load(path) as file:
             found = filter(None, map(SNAPSHOT_KEY.fullmatch, file))
-            snapshots = {match[0]: (f"day{match[1]}", file[match[0]]) for match in found}
+            snapshots = {match[0]: (day_of(match), file[match[0]]) for match in found}
         if not snapshots:
             raise ValueError("no array has a name such as pca50_day2")
-        labels, arrays = zip(*snapshots.values(), strict=True)
+        days, arrays = zip(*snapshots.values(), strict=True)
         embedding = np.vstack(arrays)
     except (OSError, EOFError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise ValueError(
             f"Cannot read {path}: {error}. See --help for what it must hold."
         ) from error
     keys = list(snapshots)
-    try:
-        days = read_times(np.array(labels), "").values
-    except UnreadableTime as error:
-        raise ValueError(
-            f"The name {keys[error.row]!r} in {path} gives no day of its own. Name each "
-            "snapshot like pca50_day2.5, and other arrays otherwise."
-        ) from None
     if len(set(days)) < len(days):
         raise ValueError(f"Two of {keys} in {path} name one day. Join them, or drop one.")
     counts = list(map(len, arrays))

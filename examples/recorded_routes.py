@@ -16,6 +16,7 @@ A fifth of the tracks is held out. The rest are the known routes, and their ends
 
 import argparse
 import dataclasses
+import re
 import sys
 from pathlib import Path
 
@@ -27,8 +28,6 @@ import pandas as pd
 from spreadsheet import Sheet, plain
 
 import fsbm_sde as fsbm
-from fsbm_sde._data.ids import read_ids
-from fsbm_sde._data.times import UnreadableTime, read_times
 
 ID_NAMES = ("track", "track id", "id", "person", "pedestrian", "agent", "particle")
 TIME_NAMES = ("t", "time", "timestamp", "datetime", "date", "frame", "position t")
@@ -59,7 +58,7 @@ def crossing_flows(people: int = 600) -> dict[str, np.ndarray]:
 
 
 def position_columns(sheet: Sheet, taken: tuple[str, str]) -> list[str]:
-    rest = [name for name in sheet.names if name and name not in taken]
+    rest = [name for name in sheet.cells if name and name not in taken]
     # TrackMate writes a depth for flat images too.
     rest = [name for name in rest if plain(name) != "position z" or sheet.text(name).nunique() > 1]
     for usual in POSITION_NAMES:
@@ -72,27 +71,27 @@ def position_columns(sheet: Sheet, taken: tuple[str, str]) -> list[str]:
 
 def read_table(args: argparse.Namespace) -> dict:
     """The file's sightings, as the id's column, then the time's, then the position's."""
-    id_names = [args.id] if args.id else ID_NAMES
-    sheet = Sheet.read(args.file, args.encoding, set(map(plain, id_names)))
-    track = sheet.find("--id", *id_names)
-    time = sheet.find("--time", *([args.time] if args.time else TIME_NAMES))
+    id_names, time_names = (
+        [args.id] if args.id else ID_NAMES,
+        [args.time] if args.time else TIME_NAMES,
+    )
+    sheet = Sheet.read(args.file, args.encoding, id_names, time_names)
+    track, time = sheet.find("--id", *id_names), sheet.find("--time", *time_names)
     columns = [sheet.find("--columns", name) for name in args.columns]
     columns = columns or position_columns(sheet, (track, time))
     if len({track, time, *columns}) < len(columns) + 2:
         raise ValueError("`--id`, `--time` and `--columns` name one column twice. Name each once.")
-    ids = sheet.text(track)
-    labels, places = read_ids(ids.to_numpy(), f"Column {track!r} of {args.file}")
-    ids = pd.Series(np.array(labels, object)[places], ids.index)
+    ids, decimal = sheet.text(track), args.decimal or sheet.decimal_mark([time, *columns])
     sheet = with_dates(sheet, ids, time)
-    table = {track: ids, time: sheet.times(time, args.decimal, args.time_format)}
-    table |= {name: sheet.numbers(name, args.decimal) for name in columns}
+    table = {track: ids, time: sheet.times(time, decimal, args.time_format)}
+    table |= {name: sheet.numbers(name, decimal) for name in columns}
     lines = complete_lines(sheet, table, args.drop_incomplete)
     return {name: column[lines].to_numpy() for name, column in table.items()}
 
 
 def with_dates(sheet: Sheet, ids: pd.Series, time: str) -> Sheet:
     """Puts the column `date` before times of day, if some track is seen on several dates."""
-    date = next((name for name in sheet.names if plain(name) == "date" and name != time), None)
+    date = next((name for name in sheet.cells if plain(name) == "date" and name != time), None)
     if date is None or not sheet.text(time).str.match(r"\d\d?:\d\d").all():
         return sheet
     if not (sheet.text(date).groupby(ids).nunique() > 1).any():
@@ -100,17 +99,6 @@ def with_dates(sheet: Sheet, ids: pd.Series, time: str) -> Sheet:
     joined = sheet.text(date) + " " + sheet.text(time)
     cells = sheet.cells.assign(**{time: joined.reindex(sheet.cells.index).fillna("")})
     return dataclasses.replace(sheet, cells=cells)
-
-
-def instants(sheet: Sheet, times: pd.Series) -> pd.Series:
-    try:
-        return pd.Series(read_times(times.to_numpy(), str(times.name)).values, times.index)
-    except UnreadableTime as error:
-        raise ValueError(
-            f"Line {times.index[error.row]} of {sheet.path} holds {times.iloc[error.row]!r}, "
-            f"{error.reason}. Mend it, or pass the format of column {times.name!r}, as in "
-            "`--time-format '%d/%m/%Y %H:%M:%S'`."
-        ) from None
 
 
 def complete_lines(sheet: Sheet, table: dict[str, pd.Series], may_drop: bool) -> pd.Index:
@@ -123,11 +111,12 @@ def complete_lines(sheet: Sheet, table: dict[str, pd.Series], may_drop: bool) ->
             f"No row has a value in each of {list(table)}; column {gaps.sum().idxmax()!r} has the "
             "fewest. Check `--id`, `--time` and `--columns`."
         )
-    seen = instants(sheet, times[whole]).groupby(ids[whole]).nunique()
+    ids = ids.str.replace(r"^(\d+)\.0$", r"\1", regex=True)  # `from_table` takes 1.0 for 1.
+    seen = times[whole].groupby(ids[whole]).nunique()
     if (seen < 2).all():
         raise ValueError(
             f"No id in column {track!r} has two times in column {time!r}. If {track!r} only "
-            f"numbers the rows, name another of {sheet.names} with `--id`. Or else check `--time`."
+            f"numbers the rows, name another of {list(sheet.cells)} with `--id`. Or check `--time`."
         )
     lone, lines = seen.index[seen < 2], sheet.cells.index
     faults = [
@@ -149,7 +138,9 @@ def as_routes(table: dict, allow_jumps: bool = False) -> tuple[fsbm.Keypoints, n
     try:  # A longitude that wraps is known by its own range, so this comes before the centring.
         count = len(fsbm.Keypoints.from_table(table, track, time, allow_jumps=allow_jumps))
     except ValueError as error:
-        raise ValueError(str(error).replace("allow_jumps=True", "--allow-jumps")) from None
+        message = str(error).replace("allow_jumps=True", "--allow-jumps")
+        flag = "Or pass its format, as in `--time-format '%d/%m/%Y %H:%M:%S'`."
+        raise ValueError(re.sub("Convert other text first.*", flag, message)) from None
     if count < LEAST_TRACKS:
         raise ValueError(
             f"Column {track!r} names {count} tracks. Pass at least {LEAST_TRACKS}, so that "

@@ -1,28 +1,19 @@
-"""Reads a CSV file as spreadsheets and people save it. `recorded_routes.py` uses this.
+"""Reads a table of sightings as trackers and spreadsheets export it, for `recorded_routes.py`."""
 
-`csv` splits the lines, and pandas holds and converts the cells. Neither finds a header among titles
-and units, or tells a decimal mark from one of thousands, so that is done here.
-"""
-
-import codecs
 import csv
 import dataclasses
-import io
+import json
 import re
 import unicodedata
-from itertools import chain, pairwise, takewhile
+from itertools import takewhile
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from fsbm_sde._data.ids import missing_cells
-
 DELIMITERS = ",;\t| "
-LEAST_COLUMNS = 3
-NUMBER = re.compile(r"[-+−]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
-DATE_OR_TIME = re.compile(r"\d[-:/]\d|\d\.\d+\.\d{4}|^\d{8}T\d")
-Rows = dict[int, list[str]]
+MISSING = {"", "-", "na", "<na>", "n/a", "#n/a", "nan", "nat", "null", "none", "inf", "-inf"}
+NUMBER = r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?"
+UNCLEAR = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"  # Its mark may set off decimals or thousands.
 
 
 def plain(text: str) -> str:
@@ -30,50 +21,19 @@ def plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).replace("_", " ").split()).casefold()
 
 
-def decode(path: Path, encoding: str | None) -> str:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise ValueError(f"Cannot open {path}: {error.strerror}.") from error
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError):
-        text = "\0"
-    if "\0" in text:
-        raise ValueError(
-            f"{path} is not {encoding or 'UTF-8'} text. Save it as CSV in UTF-8, or name its "
-            "encoding, as in `--encoding cp1252`."
-        )
-    return text.lstrip("\ufeff").rstrip("\x1a")
-
-
-def split(text: str, delimiter: str, expected: set[str]) -> Rows:
-    """The rows from the header on, by their line numbers. Titles and empty rows are left out."""
-    text = text.replace("\t", " ") if delimiter == " " else text
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = dict((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-    rows = {line: row for line, row in rows.items() if any(row)}
-    wide = [line for line, row in rows.items() if sum(map(bool, row)) >= LEAST_COLUMNS]
-    words = {line for line in wide if not any(map(NUMBER.fullmatch, rows[line]))}
-    for line in words:  # NumPy and gnuplot write the header as a comment.
-        if rows[line][0] == "#" and delimiter == " ":
-            rows[line] = rows[line][1:]
-    # The header has an expected name, or else is the first row of words above one of numbers.
-    named = (line for line in sorted(words) if expected & set(map(plain, rows[line])))
-    above = (line for line, below in pairwise(wide) if line in words and below not in words)
-    header = next(chain(named, above), None)
-    if header is None or header == max(rows):
-        return {}
-    rows[header][0] = rows[header][0].removeprefix("# ")
-    return {line: row for line, row in rows.items() if line >= header}
+def split(lines: list[str], delimiter: str) -> dict[int, list[str]]:
+    """The rows that are not empty, by their line numbers. NumPy writes its header as a comment."""
+    lines = [line.removeprefix("# ") for line in lines]
+    lines = [line.replace("\t", " ").strip() for line in lines] if delimiter == " " else lines
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    return {line: row for line, row in rows if any(row)}
 
 
 def is_subheader(row: list[str]) -> bool:
     """Longer names or units, as TrackMate puts below its header. A lone word is a track's id."""
-    has_values = any(NUMBER.fullmatch(cell) or DATE_OR_TIME.search(cell) for cell in row)
-    return not has_values and np.sum(~missing_cells(np.array(row))) != 1
+    has_values = any(re.match(r"[-+.,]?\d", cell) for cell in row)
+    return not has_values and sum(cell.casefold() not in MISSING for cell in row) != 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,28 +45,36 @@ class Sheet:
     delimiter: str
 
     @classmethod
-    def read(cls, path: Path, encoding: str | None, expected: set[str]) -> "Sheet":
-        """`expected` holds `plain` names, any of which marks the header."""
-        text = decode(path, encoding)
+    def read(cls, path: Path, encoding: str | None, ids: list[str], times: list[str]) -> "Sheet":
+        """The header is the first line that names one of the `ids` and one of the `times`."""
         try:
-            tables = {delimiter: split(text, delimiter, expected) for delimiter in DELIMITERS}
-        except csv.Error as error:
-            raise ValueError(f"{path} is not a CSV file ({error}). Close its quotes.") from error
-
-        def fit(delimiter: str) -> tuple[bool, int]:
-            rows = list(tables[delimiter].values())
-            is_named = bool(rows and expected & set(map(plain, rows[0])))
-            return is_named, sum(len(row) == len(rows[0]) for row in rows)
-
-        delimiter = max(DELIMITERS, key=fit)
-        names, *below = tables[delimiter].values() or [[]]
-        # Files that were joined end to end repeat their headers.
-        headers = [names, *takewhile(is_subheader, below)]
-        if not (rows := {n: row for n, row in tables[delimiter].items() if row not in headers}):
+            data = path.read_bytes()
+            text = unicodedata.normalize("NFC", data.decode(encoding or json.detect_encoding(data)))
+            lines = text.strip("\ufeff\x1a").replace("−", "-").splitlines()
+            tables = {delimiter: split(lines, delimiter) for delimiter in DELIMITERS}
+        except (UnicodeError, LookupError) as error:
             raise ValueError(
-                f"{path} has no header of {LEAST_COLUMNS} or more names with numbers below it. "
-                "Begin it with a line such as `track,t,x,y`."
+                f"Cannot decode {path}: {error}. Pass, say, `--encoding cp1252`."
+            ) from error
+        except (OSError, csv.Error) as error:
+            raise ValueError(f"Cannot read {path} as a CSV file: {error}.") from error
+        wanted = set(map(plain, ids)), set(map(plain, times))
+        headers = (
+            (line, delimiter)
+            for delimiter, rows in tables.items()
+            for line, row in rows.items()
+            if len(row) > 2 and all(names.intersection(map(plain, row)) for names in wanted)
+        )
+        header, delimiter = next(headers, (0, ","))
+        if not header:
+            raise ValueError(
+                f"{path} has no header with a column named {' or '.join(ids)}, and another named "
+                f"{' or '.join(times)}. Add one such as `track,t,x,y`, or pass `--id` and `--time`."
             )
+        rows = {line: row for line, row in tables[delimiter].items() if line >= header}
+        names, *below = rows.values()
+        repeated = [names, *takewhile(is_subheader, below)]  # Where files were joined end to end.
+        rows = {line: row for line, row in rows.items() if row not in repeated}
         width = max(i for i, name in enumerate(names) if name) + 1
         for line, row in rows.items():
             if len(row) < width or any(row[width:]):
@@ -117,77 +85,63 @@ class Sheet:
         cells = [row[:width] for row in rows.values()]
         return cls(path, pd.DataFrame(cells, list(rows), names[:width], object), delimiter)
 
-    @property
-    def names(self) -> list[str]:
-        return list(self.cells.columns)
-
     def find(self, flag: str, *choices: str) -> str:
         """The column that has the first of these names."""
         for choice in choices:
-            found = [name for name in self.names if plain(name) == plain(choice)]
+            found = [name for name in self.cells if plain(name) == plain(choice)]
             if len(found) > 1:
                 raise ValueError(f"{self.path} has several columns named {choice!r}. Rename them.")
             if found:
                 return found[0]
         raise ValueError(
             f"{self.path} has no column named {' or '.join(map(repr, choices))}. Choose from "
-            f"{self.names} with `{flag}`."
+            f"{list(self.cells)} with `{flag}`."
         )
 
     def text(self, name: str) -> pd.Series:
         """The column's cells, less those that hold no value."""
-        return self.cells[name][~missing_cells(self.cells[name].to_numpy())]
+        return self.cells[name][~self.cells[name].str.casefold().isin(MISSING)]
 
-    def numbers(self, name: str, decimal: str | None = None) -> pd.Series:
-        cells = self.text(name).str.replace("−", "-")
-        decimal = decimal or self._decimal_mark(name)
-        group = "[" + ",."[decimal == ","] + "' \u00a0\u202f]"
+    def decimal_mark(self, names: list[str]) -> str:
+        """The one that these columns show."""
+        cells = pd.concat([self.text(name) for name in names])
+        cells = cells[cells.str.fullmatch(NUMBER)]
+        is_unclear = cells.str.fullmatch(UNCLEAR)
+        marks = set(cells[~is_unclear].str.extract(r"^(?!.*([.,]).*\1).*([.,])")[1].dropna())
+        if not marks and is_unclear.any():
+            is_usual = self.delimiter in ", " and not cells.str.contains(",").any()
+            marks = {"."} if is_usual else {".", ","}
+        if len(marks) > 1:
+            raise ValueError(
+                f"The marks in the numbers of {self.path} may set off decimals or thousands. Pass "
+                "`--decimal .` or `--decimal ,`."
+            )
+        return next(iter(marks), ".")
+
+    def numbers(self, name: str, decimal: str) -> pd.Series:
+        cells, group = self.text(name), "[" + ",."[decimal == ","] + "' \u00a0\u202f]"
         # pandas' own `thousands` would read 1,5 as 15.
         grouped = rf"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{re.escape(decimal)}\d*)?"
         digits = cells.mask(cells.str.fullmatch(grouped), cells.str.replace(group, "", regex=True))
         numbers = pd.to_numeric(digits.str.replace(decimal, "."), errors="coerce")
         if (bad := numbers.isna() | digits.str.contains(group)).any():
-            line = bad.idxmax()
             raise ValueError(
-                f"Line {line} of {self.path} holds {self.cells[name][line]!r} in column {name!r}. "
-                f"Write a plain number there, with {decimal!r} as its decimal mark"
-                + ", or pass `--decimal`" * bool(NUMBER.fullmatch(cells[line]))
-                + "."
+                f"Line {bad.idxmax()} of {self.path} holds {cells[bad.idxmax()]!r} in column "
+                f"{name!r}. Write a plain number there, with {decimal!r} as its `--decimal` mark."
             )
-        return numbers[np.isfinite(numbers)]
+        return numbers
 
-    def _decimal_mark(self, name: str) -> str:
-        """The mark that the column shows, or else the file. 1,234 and 1.234 alone show nothing."""
-        unclear = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-        column = self.text(name)
-        for cells in (column, self.cells.to_numpy().flat):
-            clear = [
-                cell for cell in cells if NUMBER.fullmatch(cell) and not unclear.fullmatch(cell)
-            ]
-            marks = [re.findall("[.,]", cell) for cell in clear]
-            if last := [found[-1] for found in marks if found and found.count(found[-1]) == 1]:
-                return max(".,", key=last.count)
-        example = next(filter(unclear.fullmatch, column), None)
-        if example is None or (self.delimiter in ", " and "." in example):
-            return "."
-        raise ValueError(
-            f"Column {name!r} of {self.path} holds {example!r}, whose mark may set off decimals or "
-            "thousands. Pass `--decimal .` or `--decimal ,`."
-        )
-
-    def times(self, name: str, decimal: str | None, time_format: str | None) -> pd.Series:
-        """Numbers or date-times where the file's way of writing decides them; otherwise text."""
+    def times(self, name: str, decimal: str, time_format: str | None) -> pd.Series:
+        """Numbers, or date-times of this format. Other text is left to `Keypoints.from_table`."""
         cells = self.text(name)
         if time_format is None:
-            has_words = cells.str.contains(r"[^\W\d]") & ~cells.map(NUMBER.fullmatch).astype(bool)
-            is_text = has_words.all() or cells.str.contains(DATE_OR_TIME).any()
-            return cells if is_text else self.numbers(name, decimal)
+            is_number = cells.str.fullmatch(NUMBER) & ~cells.str.contains(r"\.\d+\.\d{4}")
+            return self.numbers(name, decimal) if is_number.any() else cells
         times = pd.to_datetime(cells, format=time_format, errors="coerce", utc=True)
-        if times.isna().any():
-            line = times.isna().idxmax()
+        if (bad := times.isna()).any():
             raise ValueError(
-                f"Line {line} of {self.path} holds the time {cells[line]!r}, which does not match "
-                f"{time_format!r}. Mend it, or change `--time-format`."
+                f"Line {bad.idxmax()} of {self.path} holds the time {cells[bad.idxmax()]!r}, which "
+                f"does not match {time_format!r}. Mend it, or change `--time-format`."
             )
         has_date = re.search("%[dmyYjbBcxUWV]|ISO8601|mixed", time_format)
         return times.dt.tz_localize(None) if has_date else times.dt.time

@@ -110,7 +110,7 @@ def test_every_form_of_the_file_gives_the_same_routes(read, name):
         ("", "no header"),
         (PLAIN.split("\n", 1)[1], "no header"),
         (PLAIN.encode("cp1252"), "--encoding"),
-        (PLAIN.replace("track", "who"), "no column named 'track'.*--id"),
+        (PLAIN.replace("track", "who"), "column named track.*--id"),
         (PLAIN.replace("1200.5", "far"), "Line 2 .* holds 'far' in column 'x'"),
         (PLAIN.replace("1200.5", ""), "Line 2: track 'é0' has no value in column 'x'"),
         (PLAIN.replace("1200.5", "1200,5"), "Line 2 .* has 5 cells"),
