@@ -56,7 +56,7 @@ def _batches(
 @compiled
 def match_increments(
     networks: PyTree,
-    state: optax.OptState,
+    state: PyTree,
     earlier: PyTree,
     share: Scalar,
     data: AbstractIncrements,

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from beartype import beartype
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, jaxtyped
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, jaxtyped
 
 from .._arrays.checks import DivergenceError
 from .._arrays.compilation import compiled, usual_products
@@ -105,7 +105,7 @@ class Stage(NamedTuple):
     """
 
     network: Network
-    state: optax.OptState
+    state: PyTree
     means: Network
     losses: Float[AnyArray, " stretches"]
     scores: Float[AnyArray, "stretches 2 batches"]
@@ -145,7 +145,7 @@ def _loss_at(
 @compiled
 def match_block(
     network: Network,
-    state: optax.OptState,
+    state: PyTree,
     examples: Examples,
     validation: Validation,
     baseline: Baseline,

@@ -23,13 +23,13 @@ class Descended(NamedTuple):
     """
 
     model: Any
-    state: optax.OptState
+    state: PyTree
     mean: Any
     records: PyTree
 
 
 @eqx.filter_jit
-def optimiser_state(optimiser: optax.GradientTransformation, model: PyTree) -> optax.OptState:
+def optimiser_state(optimiser: optax.GradientTransformation, model: PyTree) -> PyTree:
     return optimiser.init(eqx.filter(model, eqx.is_inexact_array))
 
 
@@ -41,7 +41,7 @@ def in_stages(rates: Float[np.ndarray, " _steps"], shape: tuple[int, ...]) -> np
 def descend(
     loss: Callable[[Any, Any], tuple[Scalar, PyTree]],
     model: PyTree,
-    state: optax.OptState,
+    state: PyTree,
     optimiser: optax.GradientTransformation,
     batches: PyTree,
     rates: Float[AnyArray, " steps"],
