@@ -32,6 +32,7 @@ from .._reference.transform import on_leg
 from .._sde.anchoring import Conditioning
 from .._stats.distances import energy_distance
 from .._stats.paired import is_clearly_above
+from .._stats.regression import fit_regression
 from .fingerprints import code_fingerprints, data_fingerprints, places_on_the_way
 from .rounds import State, first_state
 
@@ -145,7 +146,12 @@ def _unlike_its_rounds(state: State) -> list[str]:
     ours, others = (
         np.linalg.norm(ends - y, axis=1) for y in (partners, np.roll(partners, len(ends) // 2, 0))
     )
-    return [] if is_clearly_above(others, ours) else ["keypoints"]
+    # Pairs that tell little cannot be missed, so they must predict each other far better.
+    residuals = fit_regression(problem.initial.rows[problem.initial.known], partners)[1]
+    are_telling = (
+        residuals is not None and 3 * np.linalg.norm(residuals, axis=1).mean() < ours.mean()
+    )
+    return ["keypoints"] if are_telling and not is_clearly_above(others, ours) else []
 
 
 def _ranges(conditioning: Conditioning | None) -> Any:

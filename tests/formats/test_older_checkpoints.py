@@ -42,7 +42,7 @@ def test_it_keeps_its_rounds_its_sigma_and_its_kind_of_drift(case, version, tmp_
     assert again.settings["drift"] == history.settings["drift"]
 
 
-OTHER_PAIRS = fsbm.Keypoints.from_pairs(make.SOURCE[:30], make.pairs()["keypoints"].target[::-1])
+OTHER_PAIRS = fsbm.Keypoints.from_pairs(make.SOURCE[:30], make.SOURCE[:30] + 3)
 
 
 @pytest.mark.parametrize(
