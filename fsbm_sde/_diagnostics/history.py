@@ -62,7 +62,7 @@ class Round:
             both kinds of route.
         score_error: The standard error of the difference between those two scores.
         energy: The forward control's energy E ∫ ½|u|² dt, on this round's bridges. It is σ² times
-            the divergence from the prior. None in a checkpoint's rounds of format 1 to 3.
+            the divergence from the prior. None in a checkpoint's rounds of format 1.
         pairing_change: How far the round moved the mean end of a given start: the mean square,
             over the terminal side's total variance. None unless a prior or a cost decides the
             pairing.

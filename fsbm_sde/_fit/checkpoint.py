@@ -23,8 +23,7 @@ from .._diagnostics.arrival import SCORED_ROWS
 from .._model import migration
 from .._model.model import Model, for_file, map_sdes
 from .._model.snapshots import SnapshotModel
-from .._model.user_code import PLACES, OwnPart, given_prior, restore
-from .._reference.learned import CorrectedPrior
+from .._model.user_code import PLACES, OwnPart, restore, uncorrected
 from .._reference.population import thaw, with_population
 from .._reference.priors import AbstractPrior, Brownian, as_prior
 from .._reference.subspace import Subspace
@@ -91,10 +90,6 @@ def _changed_options(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
     return sorted(changed)
 
 
-def _uncorrected(prior: AbstractPrior) -> AbstractPrior:
-    return prior.inner if isinstance(prior, CorrectedPrior) else prior
-
-
 def _drift_at(prior: AbstractPrior, t: Time, x: Point) -> Point:
     return with_population(prior, t, jnp.stack([x, jnp.cos(x)]))(t, x)
 
@@ -103,7 +98,7 @@ def _with_own_code(
     model: Model, state: State, request: Request, x: HostPoints, path: Path
 ) -> tuple[Model, list[str]]:
     """The saved model with the user's code in it, and the parts that are not the ones given."""
-    prior, noise = _uncorrected(as_prior(request.prior)), state._plan.units.noise
+    prior, noise = uncorrected(as_prior(request.prior)), state._plan.units.noise
     prior = prior if request.duration is None else on_leg(prior, 0, request.duration)
     given = {"prior": prior, "sigma": noise, "network": state._plan.network}
     for name, place in PLACES.items():
@@ -114,7 +109,7 @@ def _with_own_code(
             return model, [name]
     sde = model._sde("forward")
     pairs = {
-        "prior": (thaw(given_prior(sde)), prior),
+        "prior": (thaw(uncorrected(sde.prior)), prior),
         "sigma": (sde.noise or Brownian(), noise or Brownian()),
     }
     seen = {name: [OwnPart.of(part, x, _drift_at) for part in pair] for name, pair in pairs.items()}

@@ -1,4 +1,4 @@
-"""Brings the files of formats 1, 9 and 10 to today's classes. Nothing else knows of those formats.
+"""Brings the files of formats 1, 9 and 10 to today's classes.
 
 A field that was added since defaults to None, and so needs no entry here.
 """

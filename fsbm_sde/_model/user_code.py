@@ -25,13 +25,13 @@ from .._sde.guided import GuidedSDE
 from .._sde.networks import build_network
 
 
-def given_prior(sde: GuidedSDE) -> Any:
+def uncorrected(prior: Any) -> Any:
     """Without any correction that the keypoints taught, which a file holds whole."""
-    return sde.prior.inner if isinstance(sde.prior, CorrectedPrior) else sde.prior
+    return prior.inner if isinstance(prior, CorrectedPrior) else prior
 
 
 PLACES = {
-    "prior": given_prior,
+    "prior": lambda sde: uncorrected(sde.prior),
     "sigma": lambda sde: sde.noise,
     "network": lambda sde: sde.learned.network,
 }
